@@ -1,0 +1,2 @@
+_target_: maed_unfold.Rayleigh
+name: rayleigh

@@ -1,0 +1,3 @@
+_target_: maed_unfold.make_jammer
+name: none
+kind: none

@@ -1,0 +1,2 @@
+_target_: maed_unfold.JLLMMSE
+name: jl_lmmse

@@ -1,0 +1,2 @@
+_target_: maed_unfold.JLSIMO
+name: jl_simo

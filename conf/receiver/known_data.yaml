@@ -1,0 +1,2 @@
+_target_: maed_unfold.KnownData
+name: known_data

@@ -1,0 +1,3 @@
+_target_: maed_unfold.MAED
+name: maed
+layers: 20

@@ -1,0 +1,3 @@
+_target_: maed_unfold.SOMAED
+name: so_maed
+layers: 20

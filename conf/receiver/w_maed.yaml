@@ -1,0 +1,3 @@
+_target_: maed_unfold.WMAED
+name: w_maed
+layers: 12

@@ -1,0 +1,4 @@
+from maed_unfold.cli.main import main
+
+if __name__ == "__main__":
+    main()

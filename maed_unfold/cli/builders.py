@@ -1,0 +1,87 @@
+"""Builds links and receivers from their configs."""
+
+import inspect
+from typing import Any
+
+from hydra.utils import get_object
+from omegaconf import DictConfig
+
+from maed_unfold.cli.config import load_option, misspelt, plain
+from maed_unfold.errors import InputError
+from maed_unfold.files.checkpoints import Checkpoint
+from maed_unfold.link.channels import ChannelModel, Split
+from maed_unfold.link.jammers import Jammer
+from maed_unfold.link.simulator import Link
+from maed_unfold.receivers.base import Receiver
+
+
+def build(group: str, config: DictConfig | dict[str, Any], base: type, **extra: Any) -> Any:
+    """Call the config's `_target_` with its other keys, and with any of `extra` that it takes.
+
+    `name` labels the choice, and is not passed on.
+    """
+    settings = {key: value for key, value in plain(config).items() if key != "name"}
+    if "_target_" not in settings:
+        raise InputError(f"The {group} config needs a _target_: the class that it builds.")
+    path = settings.pop("_target_")
+    try:
+        target = get_object(path)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"Cannot import the {group} '{path}': {error.__cause__ or error}. "
+            "Put its module beside the config folder, or on PYTHONPATH."
+        ) from error
+    signature = inspect.signature(target)
+    settings |= {key: value for key, value in extra.items() if key in signature.parameters}
+    try:
+        signature.bind(**settings)
+    except TypeError as error:
+        surplus = [key for key in settings if key not in signature.parameters]
+        known = [f"{group}.{key}" for key in signature.parameters]
+        if surplus:
+            raise misspelt(f"{group}.{surplus[0]}", known) from error
+        raise InputError(f"The {group} '{path}' is {error}.") from error
+    built = target(**settings)
+    if not isinstance(built, base):
+        raise InputError(f"The {group} '{path}' must be a maed_unfold.{base.__name__}.")
+    return built
+
+
+def build_channel(config: DictConfig | dict[str, Any], split: Split, **sizes: Any) -> ChannelModel:
+    """Build the part of a channel model that `split` may use.
+
+    A model that takes `antennas` or `users` gets the link's, from `sizes`.
+    """
+    return build("channel", config, ChannelModel, **sizes).part(split)
+
+
+def build_jammer(config: DictConfig | dict[str, Any]) -> Jammer:
+    return build("jammer", config, Jammer)
+
+
+def build_link(config: DictConfig, split: Split) -> Link:
+    """Build the link of a config with `constellation`, `link`, `pilots`, `channel` and `jammer`."""
+    sizes = plain(config.link)
+    Link(
+        config.constellation.name, pilots=config.pilots, **sizes
+    )  # bad sizes fail before a file loads
+    return Link(
+        config.constellation.name,
+        pilots=config.pilots,
+        channel=build_channel(config.channel, split, **sizes),
+        jammer=build_jammer(config.jammer),
+        **sizes,
+    )
+
+
+def build_receiver(config: DictConfig | dict[str, Any], constellation: str) -> Receiver:
+    """Build an untrained receiver from a file of conf/receiver/."""
+    return build("receiver", config, Receiver, constellation=constellation)
+
+
+def restore_receiver(checkpoint: Checkpoint) -> Receiver:
+    """Build a checkpoint's receiver from the config file of its name, never from its own config."""
+    config = plain(load_option("receiver", checkpoint.receiver))
+    if "layers" in config:
+        config["layers"] = checkpoint.layers
+    return checkpoint.restore(build_receiver(config, checkpoint.constellation))

@@ -1,0 +1,77 @@
+"""Rewrites arguments, as people type them, into Hydra's override grammar."""
+
+import re
+from pathlib import Path
+
+from maed_unfold.errors import InputError
+
+# The last part of every key whose value is a path, or free text.
+_TEXT_KEYS = {
+    *("out", "ckpt", "resume", "input", "pilots", "path", "scene", "bits"),
+    *("label", "title", "variable", "jammer_variable"),
+}
+_OPTIONS_WITH_VALUE = {
+    *("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp"),
+    *("--cfg", "-c", "--package", "-p"),
+}
+_CONSTELLATION_SEPARATORS = re.compile(r"[\s_-]")
+
+
+def is_sweep(arguments: list[str]) -> bool:
+    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+
+
+def rewrite(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Return Hydra's own options, and the overrides in a form that it parses as meant."""
+    options: list[str] = []
+    overrides: list[str] = []
+    for argument in arguments:
+        if options and options[-1] in _OPTIONS_WITH_VALUE:
+            options.append(_expand_home(argument))
+        elif argument.startswith("-"):
+            name, _, value = argument.partition("=")
+            options += [name, _expand_home(value)] if value else [name]
+        elif "=" in argument:
+            key, _, value = argument.partition("=")
+            overrides.append(f"{key}={_rewrite_value(key, value, is_sweep(arguments))}")
+        elif argument.startswith("~"):
+            overrides.append(argument)
+        else:
+            raise InputError(
+                f"'{argument}' is not of the form key=value. Quote a value that holds spaces; "
+                "--help shows examples."
+            )
+    return options, overrides
+
+
+def _rewrite_value(key: str, value: str, sweep: bool) -> str:
+    name = key.lstrip("+").rpartition(".")[2]
+    if value == "null" or (len(value) > 1 and value[0] == value[-1] and value[0] in "'\""):
+        return value
+    if name == "constellation":
+        return _CONSTELLATION_SEPARATORS.sub("", value.lower())
+    if name in _TEXT_KEYS and not (name == "ckpt" and re.fullmatch(r"\[.*\]", value)):
+        parts = value.split(",") if sweep and name != "out" else [value]
+        return ",".join(_quote(_expand_home(part)) for part in parts)
+    if name == "ckpt":
+        parts = [part.strip().strip("'\"") for part in value[1:-1].split(",")]
+        return f"[{','.join(_quote(_expand_home(part)) for part in parts)}]"
+    if name.endswith("_db"):
+        value = value.replace("−", "-")
+    if name in ("snr_db", "receivers") and "," in value and not sweep and value[0] != "[":
+        return f"[{value}]"
+    return value
+
+
+def _expand_home(text: str) -> str:
+    try:
+        return str(Path(text).expanduser()) if text.startswith("~") else text
+    except RuntimeError:
+        return text
+
+
+def _quote(text: str) -> str:
+    """Quote for Hydra, where a backslash is special only before a quote, and `${` interpolates."""
+    text = re.sub(r"(\\*)(\$\{)", r"\1\1\\\2", text)
+    text = re.sub(r"(\\+)(?='|$)", r"\1\1", text).replace("'", "\\'")
+    return f"'{text}'"

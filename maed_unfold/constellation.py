@@ -1,0 +1,101 @@
+"""Square Gray QAM of unit mean energy, labelled as in 3GPP TS 38.211 §5.1.
+
+Even bits belong to the real axis and odd bits to the imaginary one. On each axis the first bit is
+the sign (0 is positive), and each further bit is the sign after one more fold of the axis.
+An LLR is log P(1)/P(0).
+"""
+
+import math
+import re
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+from maed_unfold.errors import InputError, unknown
+
+_BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6}
+
+
+def canonical_name(name: str) -> str:
+    """Spell `16QAM`, `16-qam` or `QAM16` as `16qam`."""
+    plain = re.sub(r"[\s_-]", "", str(name).lower())
+    plain = re.sub(r"^qam(\d+)$", r"\1qam", plain)
+    plain = "qpsk" if plain == "4qam" else plain
+    if plain not in _BITS_PER_SYMBOL:
+        raise unknown("constellation", name, _BITS_PER_SYMBOL)
+    return plain
+
+
+class Constellation:
+    """`qpsk`, `16qam` or `64qam`. It holds no tensor, so it works on any device."""
+
+    def __init__(self, name: "str | Constellation") -> None:
+        self.name: str = name.name if isinstance(name, Constellation) else canonical_name(name)
+        self.bits_per_symbol = _BITS_PER_SYMBOL[self.name]
+        self.levels = 2 ** (self.bits_per_symbol // 2)
+        # Each axis takes the values ±unit, ±3·unit, ..., ±edge.
+        self.unit = math.sqrt(1.5 / (self.levels**2 - 1))
+        self.edge = (self.levels - 1) * self.unit
+
+    def __repr__(self) -> str:
+        return f"Constellation({self.name!r})"
+
+    def points(
+        self, dtype: torch.dtype = torch.complex64, device: torch.device | str = "cpu"
+    ) -> Tensor:
+        """Return all points, ordered by their labels with the first bit most significant."""
+        labels = torch.arange(self.levels**2, device=device)
+        shifts = torch.arange(self.bits_per_symbol - 1, -1, -1, device=device)
+        return self.modulate((labels[:, None] >> shifts) & 1, dtype)
+
+    def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """Map bits (..., Q) to symbols (...)."""
+        if bits.shape[-1:] != (self.bits_per_symbol,):
+            raise InputError(
+                f"{self.name} takes bits of shape (..., {self.bits_per_symbol}), "
+                f"not {tuple(bits.shape)}."
+            )
+        return self._unfold(list((1 - 2 * bits.to(dtype.to_real())).split(2, -1)))
+
+    def decide(self, symbols: Tensor) -> Tensor:
+        """Return the bits (..., Q) of the points nearest to `symbols` (...)."""
+        return (self.max_log(symbols) > 0).to(torch.int8)
+
+    def clip(self, symbols: Tensor) -> Tensor:
+        """Project onto the constellation's convex hull."""
+        return torch.view_as_complex(_axes(symbols).clamp(-self.edge, self.edge))
+
+    def max_log(self, symbols: Tensor) -> Tensor:
+        """Return the max-log LLRs (..., Q) of `symbols` in complex noise of unit variance."""
+        return -4 * self.unit * torch.cat(self._margins(symbols), -1)
+
+    def soft_symbols(self, symbols: Tensor, precision: Tensor) -> Tensor:
+        """Return the mean symbols for independent bits with LLRs `precision · max_log(symbols)`."""
+        slope = 4 * self.unit * precision
+        zeros = [torch.sigmoid(slope * margin) for margin in self._margins(symbols)]
+        return self._unfold([2 * zero - 1 for zero in zeros])
+
+    def _margins(self, symbols: Tensor) -> list[Tensor]:
+        """For each pair of bits, how far (..., 2) a symbol is on the side of a zero."""
+        folded, margins, half = _axes(symbols), [], self.levels // 2
+        while half:
+            margin = folded
+            for level in range(1, half):
+                margin = margin + softshrink(folded, 2 * level * self.unit)
+            margins.append(margin)
+            if half > 1:
+                folded = half * self.unit - folded.abs()
+            half //= 2
+        return margins
+
+    def _unfold(self, signs: list[Tensor]) -> Tensor:
+        """Turn the signs (..., 2) of each pair of bits, +1 for a zero, into symbols."""
+        value = self.unit * signs[-1]
+        for depth, sign in enumerate(reversed(signs[:-1]), 1):
+            value = sign * (2**depth * self.unit - value)
+        return torch.view_as_complex(value.contiguous())
+
+
+def _axes(symbols: Tensor) -> Tensor:
+    return torch.view_as_real(symbols.resolve_conj())

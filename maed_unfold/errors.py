@@ -1,0 +1,54 @@
+"""The error that a user's mistake raises, and the checks that most often raise it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from importlib import import_module
+from numbers import Integral, Real
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A mistake in an argument, config or file. The message names the cause and the remedy."""
+
+
+def unknown(what: str, given: object, choices: Iterable[str]) -> InputError:
+    """Build the error for a name that is not among `choices`, suggesting the nearest one."""
+    names = sorted(choices)
+    nearest = difflib.get_close_matches(str(given).lower(), names, n=1)
+    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+    return InputError(f"Unknown {what} '{given}'.{hint} Choose from: {', '.join(names)}.")
+
+
+def check_count(name: str, value: object, low: int = 1, high: int | None = None) -> int:
+    """Return `value` if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
+        raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    if high is not None and int(value) > high:
+        raise InputError(f"{name} is {value}, past the limit of {high}.")
+    return int(value)
+
+
+def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float from `low` to `high`. Text counts, as YAML reads -inf as text."""
+    number = math.nan
+    if isinstance(value, Real | str) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+    if not low <= number <= high:
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+    return number
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the line that installs it."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"This needs '{error.name}', which is not installed. In a checkout, run: "
+            f'pip install ".[{extra}]"\n'
+            f'Elsewhere: pip install "maed-unfold[{extra}] @ <wheel or git URL>"'
+        ) from error

@@ -1,0 +1,1 @@
+"""Monte Carlo evaluation: counts, intervals, claims, tables and plots."""

@@ -1,0 +1,1 @@
+"""Reading and writing checkpoints, channel pools, array files and recordings."""

@@ -1,0 +1,155 @@
+"""The checkpoint format: tensors and plain data only, so that loading one never runs code."""
+
+import io
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import maed_unfold
+from maed_unfold.constellation import Constellation
+from maed_unfold.errors import InputError
+from maed_unfold.files.atomic import write_bytes
+from maed_unfold.provenance import versions
+from maed_unfold.receivers.base import Receiver
+from maed_unfold.resources import shipped_folder
+
+FORMAT = "maed-unfold-checkpoint"
+VERSION = 1
+MAX_BYTES = 2**30
+
+# A checkpoint only ever selects from this table; it never names code to import.
+_BUILT_IN = {"so_maed": "SOMAED", "w_maed": "WMAED"}
+_FIELDS = {
+    "receiver": str,
+    "constellation": str,
+    "layers": int,
+    "weights": dict,
+    "config": dict,
+    "seed": int,
+}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A trained receiver, with the config and seed that made it."""
+
+    receiver: str  # its name in conf/receiver/
+    constellation: str
+    layers: int
+    weights: dict[str, Tensor]
+    config: dict[str, Any]
+    seed: int
+    training: dict[str, Any] | None = None  # what a run needs to go on; only last.ckpt has it
+
+    def restore(self, receiver: Receiver | None = None) -> Receiver:
+        """Put the weights into `receiver`, or a new built-in one, and freeze it for inference."""
+        if receiver is None:
+            if self.receiver not in _BUILT_IN:
+                raise InputError(
+                    f"The checkpoint holds '{self.receiver}', which is not a built-in receiver. "
+                    "Build it yourself, and pass it as load(path, receiver=...)."
+                )
+            kind = getattr(maed_unfold, _BUILT_IN[self.receiver])
+            receiver = kind(self.constellation, layers=self.layers)
+        self.check_constellation(receiver.constellation.name)
+        try:
+            receiver.load_state_dict(self.weights)
+        except RuntimeError as error:
+            detail = str(error).splitlines()[-1].strip()
+            raise InputError(f"The weights do not fit {receiver.label}: {detail}") from error
+        return receiver.requires_grad_(False).eval()
+
+    def check_constellation(self, wanted: str) -> None:
+        if Constellation(wanted).name != self.constellation:
+            raise InputError(
+                f"The checkpoint was trained for {self.constellation}, not for {wanted}. "
+                "Leave the constellation out, or choose another checkpoint."
+            )
+
+
+def load(name_or_path: str | os.PathLike[str], receiver: Receiver | None = None) -> Receiver:
+    """Return a shipped or stored receiver, frozen. `.requires_grad_()` makes it trainable.
+
+    For a receiver class of your own, pass an instance to take the weights.
+    """
+    return read_checkpoint(name_or_path).restore(receiver)
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in shipped_folder("checkpoints").glob("*.ckpt"))
+
+
+def find_checkpoint(name_or_path: str | os.PathLike[str]) -> Path:
+    path = Path(name_or_path).expanduser()
+    if path.is_file():
+        return path
+    if str(name_or_path).lower() in shipped_names():
+        return shipped_folder("checkpoints") / f"{str(name_or_path).lower()}.ckpt"
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a checkpoint, such as {path / 'best.ckpt'}.")
+    raise InputError(
+        f"No checkpoint '{name_or_path}': it is neither a file nor a shipped name "
+        f"({', '.join(shipped_names())})."
+    )
+
+
+def read_checkpoint(name_or_path: str | os.PathLike[str]) -> Checkpoint:
+    path = find_checkpoint(name_or_path)
+    stored = _read_plain_data(path)
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{path} is not a maed-unfold checkpoint; another program wrote it.")
+    version = stored.get("format_version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade maed-unfold."
+        )
+    for field, kind in {"format_version": int, **_FIELDS}.items():
+        if not isinstance(stored.get(field), kind):
+            raise InputError(f"{path} is damaged: its '{field}' is missing or of the wrong type.")
+    weights = stored["weights"].values()
+    if not all(isinstance(w, Tensor) and _is_sound(w) for w in weights):
+        raise InputError(f"{path} is damaged: its weights are not all finite tensors.")
+    return Checkpoint(
+        **{field: stored[field] for field in _FIELDS}, training=stored.get("training")
+    )
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    weights = {name: value.detach().cpu().clone() for name, value in checkpoint.weights.items()}
+    header = {"format": FORMAT, "format_version": VERSION, "versions": versions()}
+    buffer = io.BytesIO()
+    torch.save({**header, **vars(checkpoint), "weights": weights}, buffer)
+    write_bytes(path, buffer.getvalue())
+
+
+def _is_sound(weight: Tensor) -> bool:
+    # A few stored bytes can declare a huge tensor, by a stride of zero.
+    return weight.numel() <= MAX_BYTES // 4 and bool(weight.isfinite().all())
+
+
+def _read_plain_data(path: Path) -> Any:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            declared = sum(entry.file_size for entry in archive.infolist())
+            damaged = declared <= MAX_BYTES and archive.testzip() is not None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except Exception as error:
+        raise InputError(f"{path} is truncated, empty or not a checkpoint at all.") from error
+    if declared > MAX_BYTES:
+        raise InputError(f"{path} declares {declared} bytes, past the limit of {MAX_BYTES}.")
+    if damaged:
+        raise InputError(f"{path} is damaged: its content does not match its checksum.")
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{path} is not a maed-unfold checkpoint: it holds more than tensors and plain data, "
+            "and was not loaded."
+        ) from error

@@ -1,0 +1,1 @@
+"""What a receiver faces: channels, pilots, jammers and the block simulator."""

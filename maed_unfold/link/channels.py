@@ -1,0 +1,39 @@
+"""The interface of a channel model, and i.i.d. Rayleigh fading."""
+
+from abc import ABC, abstractmethod
+from typing import Literal
+
+from torch import Tensor
+
+from maed_unfold.randomness import Rng
+
+Split = Literal["training", "evaluation"]
+
+
+class ChannelModel(ABC):
+    """A source of flat channels, at any scale: the link sets noise and jammer relative to it."""
+
+    @abstractmethod
+    def draw(
+        self, blocks: int, antennas: int, users: int, jammer_antennas: int, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        """Return H (blocks, B, U) and J (blocks, B, I) on `rng.device`. I may be 0."""
+
+    def check(self, antennas: int, users: int, jammer_antennas: int) -> None:  # noqa: B027
+        """Raise `InputError` if the model cannot serve these sizes."""
+
+    def part(self, split: Split) -> "ChannelModel":
+        """Return the model that `split` draws from. A finite pool gives disjoint parts."""
+        return self
+
+
+class Rayleigh(ChannelModel):
+    """Independent CN(0, 1) entries."""
+
+    def draw(
+        self, blocks: int, antennas: int, users: int, jammer_antennas: int, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        return (
+            rng.complex_normal(blocks, antennas, users),
+            rng.complex_normal(blocks, antennas, jammer_antennas),
+        )

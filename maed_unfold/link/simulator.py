@@ -1,0 +1,180 @@
+"""The block simulator: Y = H S + J W + N, with flat block fading."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from maed_unfold.constellation import Constellation
+from maed_unfold.errors import InputError, check_count, check_number
+from maed_unfold.limits import MAX_DECIBELS, check_sizes
+from maed_unfold.link.channels import ChannelModel, Rayleigh
+from maed_unfold.link.jammers import SILENT_SLOTS, Frame, Jammer, NoJammer
+from maed_unfold.link.pilots import count_pilot_slots, public_pilots, random_pilots
+from maed_unfold.randomness import Rng, derive_seed
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """N simulated blocks. A blind receiver gets `y` and `pilots`; the rest is ground truth."""
+
+    y: Tensor  # (N, B, K), pilot slots first
+    pilots: Tensor  # (U, T), or (N, U, T) where they are random
+    bits: Tensor  # (N, U, D, Q)
+    symbols: Tensor  # (N, U, D)
+    channel: Tensor  # (N, B, U)
+    jammer_channel: Tensor  # (N, B, I), scaled to the jammer's strength
+    jammer_signal: Tensor  # (N, I, K)
+    noise: Tensor  # (N, B, K)
+    noise_variance: Tensor  # (N,)
+    jammerless: Tensor  # (N, B, K), y without the jammer
+    silent: Tensor  # (N, B, 10), received while the users pause
+
+    @property
+    def jammer_antennas(self) -> int:
+        return self.jammer_channel.shape[-1]
+
+
+class Link:
+    """An uplink from single-antenna users, by default with Rayleigh fading and no jammer."""
+
+    def __init__(
+        self,
+        constellation: str | Constellation,
+        *,
+        antennas: int = 128,
+        users: int = 32,
+        pilot_slots: int | None = None,
+        data_slots: int = 128,
+        pilots: str = "hadamard",
+        channel: ChannelModel | None = None,
+        jammer: Jammer | None = None,
+    ) -> None:
+        self.constellation = Constellation(constellation)
+        check_sizes(antennas, users, users if pilot_slots is None else pilot_slots, data_slots)
+        self.antennas, self.users, self.data_slots = antennas, users, data_slots
+        self.pilots = pilots
+        self.pilot_slots = count_pilot_slots(pilots, users, pilot_slots)
+        self.channel = Rayleigh() if channel is None else channel
+        self.jammer = NoJammer() if jammer is None else jammer
+        for part, base in ((self.channel, ChannelModel), (self.jammer, Jammer)):
+            if not isinstance(part, base):
+                raise InputError(f"Expected a maed_unfold.{base.__name__}, not {part!r}.")
+        self.jammer.check(users)
+        self.channel.check(antennas, users, self.jammer.antennas)
+
+    @property
+    def slots(self) -> int:
+        return self.pilot_slots + self.data_slots
+
+    def draw(
+        self,
+        blocks: int,
+        snr_db: float | Tensor,
+        *,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.complex64,
+        jammer_power_db: Tensor | None = None,
+        bits: Tensor | None = None,
+    ) -> Blocks:
+        """Simulate `blocks` blocks on `device`.
+
+        `snr_db` is one number (inf for no noise) or one for each block. `jammer_power_db`
+        replaces the jammer's strength block by block, and `bits` (N, U, D, Q) the random data.
+        Data, channel and noise have streams of their own, so a change of jammer or SNR alone
+        leaves them as they were.
+        """
+        check_count("blocks", blocks)
+        if dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
+        rng = Rng(derive_seed(check_count("seed", seed, 0)), device, dtype)
+        bits = self._draw_bits(blocks, bits, rng.fork("bits"))
+        public = pilots = public_pilots(self.pilots, self.users, self.pilot_slots, dtype, device)
+        if self.pilots == "random":
+            pilots = random_pilots(blocks, self.users, self.pilot_slots, rng.fork("pilots"))
+        symbols = self.constellation.modulate(bits, dtype)
+        frame = Frame(self.constellation, public, pilots.expand(blocks, -1, -1), symbols)
+
+        channel, jammer_channel = self._draw_channels(blocks, rng.fork("channel"))
+        noise_variance = _energy(channel) / (self.antennas * _linear("snr_db", snr_db, blocks, rng))
+        noise_rng, deviation = rng.fork("noise"), noise_variance.sqrt()[:, None, None]
+        noise = deviation * noise_rng.complex_normal(blocks, self.antennas, self.slots)
+        silent = deviation * noise_rng.complex_normal(blocks, self.antennas, SILENT_SLOTS)
+        y = jammerless = noise.baddbmm(channel, torch.cat([frame.pilots, symbols], -1))
+
+        signal = symbols.new_zeros(blocks, 0, self.slots)
+        if self.jammer.antennas:
+            jammer_rng = rng.fork("jammer")
+            signal, power = self._draw_jamming(frame, jammer_power_db, jammer_rng)
+            gain = power * _energy(channel) / (self.users * _energy(jammer_channel))
+            jammer_channel = jammer_channel * gain.sqrt()[:, None, None]
+            y = jammerless.baddbmm(jammer_channel, signal)
+            silent = silent + jammer_channel @ self.jammer.transmit_in_silence(frame, jammer_rng)
+        return Blocks(
+            y=y,
+            pilots=pilots,
+            bits=bits,
+            symbols=symbols,
+            channel=channel,
+            jammer_channel=jammer_channel,
+            jammer_signal=signal,
+            noise=noise,
+            noise_variance=noise_variance,
+            jammerless=jammerless,
+            silent=silent,
+        )
+
+    def _draw_bits(self, blocks: int, given: Tensor | None, rng: Rng) -> Tensor:
+        shape = (blocks, self.users, self.data_slots, self.constellation.bits_per_symbol)
+        if given is None:
+            return rng.bits(*shape)
+        _check_shape("bits", given, shape)
+        return given.to(rng.device, torch.int8)
+
+    def _draw_channels(self, blocks: int, rng: Rng) -> tuple[Tensor, Tensor]:
+        users, jammer = self.channel.draw(
+            blocks, self.antennas, self.users, self.jammer.antennas, rng
+        )
+        model = type(self.channel).__name__
+        _check_shape(f"H from {model}", users, (blocks, self.antennas, self.users))
+        _check_shape(f"J from {model}", jammer, (blocks, self.antennas, self.jammer.antennas))
+        return users.to(rng.device, rng.dtype), jammer.to(rng.device, rng.dtype)
+
+    def _draw_jamming(
+        self, frame: Frame, power_db: Tensor | float | None, rng: Rng
+    ) -> tuple[Tensor, Tensor]:
+        """Return W, and the jammer's power while active relative to the mean user."""
+        signal, duty = self.jammer.transmit(frame, rng)
+        shape = (frame.blocks, self.jammer.antennas, self.slots)
+        _check_shape(f"W from {type(self.jammer).__name__}", signal, shape)
+        power_db = self.jammer.power_db if power_db is None else power_db
+        if power_db is not None:
+            return signal, _linear("jammer_power_db", power_db, frame.blocks, rng)
+        assert self.jammer.energy_db is not None
+        power = _linear("energy_db", self.jammer.energy_db, frame.blocks, rng) / duty
+        # A jammer that happens to skip a whole block has no duty, and no energy to spend in it.
+        return signal, power.nan_to_num(posinf=0.0)
+
+
+def _energy(matrices: Tensor) -> Tensor:
+    return torch.view_as_real(matrices.resolve_conj()).square().sum((1, 2, 3))
+
+
+def _linear(name: str, decibels: float | Tensor, blocks: int, rng: Rng) -> Tensor:
+    """Turn one level in dB, or one for each block, into ratios (blocks,)."""
+    real = rng.dtype.to_real()
+    if isinstance(decibels, Tensor):
+        if decibels.ndim:
+            _check_shape(name, decibels, (blocks,))
+        return 10 ** (decibels.to(rng.device, real).expand(blocks) / 10)
+    if decibels != math.inf:
+        low = -MAX_DECIBELS if name == "snr_db" else -math.inf
+        decibels = check_number(name, decibels, low, MAX_DECIBELS)
+    return torch.full((blocks,), 10 ** (decibels / 10), dtype=real, device=rng.device)
+
+
+def _check_shape(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
+    if tensor.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {tuple(tensor.shape)}.")

@@ -1,0 +1,1 @@
+"""The receivers, as plain `nn.Module`s, and the linear algebra that they share."""

@@ -1,0 +1,76 @@
+"""Batched linear algebra that never forms a B×B or K×K matrix and never waits for the device."""
+
+import torch
+from torch import Tensor
+
+from maed_unfold.receivers.shapes import PerBlock
+
+
+def scaled(x: Tensor, factor: Tensor) -> Tensor:
+    """Multiply complex `x` by a real `factor`, without promoting the factor to complex."""
+    return torch.view_as_complex(torch.view_as_real(x.resolve_conj()) * factor[..., None])
+
+
+def inner(a: Tensor, b: Tensor) -> PerBlock:
+    """Return the real part of each block's inner product."""
+    parts = torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())
+    return parts.sum((1, 2, 3))[:, None, None]
+
+
+def energy(x: Tensor) -> PerBlock:
+    """Return each block's squared Frobenius norm."""
+    return inner(x, x)
+
+
+def power(x: Tensor) -> Tensor:
+    """Return |x|², entry by entry. Complex `abs` is several times slower."""
+    return x.real.square() + x.imag.square()
+
+
+def peak(x: Tensor) -> PerBlock:
+    """Return each block's largest real or imaginary part, or 1 for a block of zeros."""
+    largest = torch.view_as_real(x.detach().resolve_conj()).flatten(1).abs().amax(1)
+    return torch.where(largest > torch.finfo(largest.dtype).tiny, largest, 1)[:, None, None]
+
+
+def normalised(vector: Tensor) -> Tensor:
+    """Scale each block's vector to unit length. A zero vector stays zero."""
+    return scaled(vector, (energy(vector) + 1e-24).rsqrt())
+
+
+def project_out(x: Tensor, basis: Tensor) -> Tensor:
+    """Remove from `x` its part along the orthonormal columns of `basis`."""
+    return x.baddbmm(basis, basis.mH @ x, alpha=-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def loaded(gram: Tensor) -> Tensor:
+    """Raise the diagonal just enough that a singular Gram matrix has a Cholesky factor."""
+    trace = gram.detach().diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]
+    return gram + (4 * torch.finfo(gram.dtype).eps * trace + 1e-18) * identity(gram.shape[-1], gram)
+
+
+def hermitian_inverse(matrix: Tensor) -> Tensor:
+    """Invert positive definite matrices. Unlike `inv`, it does not wait to check for errors."""
+    return _HermitianInverse.apply(matrix)
+
+
+class _HermitianInverse(torch.autograd.Function):
+    """Its backward pass is two products, where autograd would go back through the factor."""
+
+    @staticmethod
+    def forward(context, matrix: Tensor) -> Tensor:  # type: ignore[no-untyped-def]  # noqa: ANN001
+        factor = torch.linalg.cholesky_ex(matrix).L
+        eye = identity(matrix.shape[-1], matrix)
+        root = torch.linalg.solve_triangular(factor, eye, upper=False)
+        inverse = root.mH @ root
+        context.save_for_backward(inverse)
+        return inverse
+
+    @staticmethod
+    def backward(context, gradient: Tensor) -> Tensor:  # type: ignore[no-untyped-def]  # noqa: ANN001
+        (inverse,) = context.saved_tensors
+        return -(inverse @ gradient @ inverse)

@@ -1,0 +1,67 @@
+"""What MAED and SO-MAED do once a block: normalise Y and choose the first direction to null."""
+
+import math
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from maed_unfold.receivers.linalg import energy, normalised, peak, power, project_out, scaled
+from maed_unfold.receivers.shapes import PerBlock, Received
+
+Direction = Complex[Tensor, "N B 1"]
+
+_SCALE_STEPS = 3
+_START_STEPS = 8
+# The users count as at most 120 dB below the block's energy; past that lies only rounding.
+_SMALLEST_SHARE = 1e-12
+
+
+def prepare(y: Received, users: int) -> tuple[Received, PerBlock, Direction]:
+    """Return y with channel entries of about unit variance, what it was divided by, and p."""
+    with torch.no_grad():
+        largest = peak(y)
+        bounded = scaled(y, 1 / largest)
+        strongest = strongest_direction(bounded)
+        scale = largest * user_gain(bounded, strongest, users).sqrt()
+    y = scaled(y, 1 / scale)
+    return y, scale, starting_vector(y.detach(), strongest, users)
+
+
+def strongest_direction(y: Received) -> Direction:
+    """Approach y's top left singular vector by power steps from its strongest slot."""
+    slot = power(y).sum(1, keepdim=True).argmax(-1, keepdim=True)
+    direction = normalised(y.gather(2, slot.expand(-1, y.shape[1], -1)))
+    for _ in range(_SCALE_STEPS):
+        direction = normalised(y @ (direction.mH @ y).mH)
+    return direction
+
+
+def user_gain(y: Received, strongest: Direction, users: int) -> PerBlock:
+    """Estimate the variance of a channel entry from what one jammer antenna cannot reach."""
+    _, antennas, slots = y.shape
+    rest = project_out(y, strongest)
+    total, outside = energy(y), energy(rest)
+    if users > 1:
+        share = outside / (users - 1)
+    else:
+        # The strongest direction is the only user, unless a second one stands out of the noise.
+        second = energy(strongest_direction(scaled(rest, 1 / peak(rest))).mH @ rest)
+        noise = (outside - second) / max((antennas - 2) * (slots - 2), 1)
+        edge = noise * (math.sqrt(antennas) + math.sqrt(slots)) ** 2
+        jammed = (second > 2 * edge) & (second > 10 * _SMALLEST_SHARE * total)
+        share = torch.where(jammed, second, total - outside)
+    share = torch.maximum(share, _SMALLEST_SHARE * total)
+    return torch.where(total > 0, share / (antennas * slots), 1)
+
+
+def starting_vector(y: Received, strongest: Direction, users: int) -> Direction:
+    """Approach the top eigenvector of Y Yᴴ + Γ by power steps."""
+    _, antennas, slots = y.shape
+    first = (torch.arange(antennas, device=y.device) == 0).to(y.dtype)[:, None]
+    regulariser = 0.1 * antennas * users * slots * first
+    # The answer is near one of these two. Aligning their phases keeps them from cancelling.
+    direction = strongest + first * torch.exp(1j * strongest[:, :1].angle())
+    for _ in range(_START_STEPS):
+        direction = normalised(y @ (direction.mH @ y).mH + regulariser * direction)
+    return direction

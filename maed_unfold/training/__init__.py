@@ -1,0 +1,1 @@
+"""Training of unfolded receivers with Lightning."""

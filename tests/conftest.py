@@ -1,0 +1,21 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# The suite runs in several processes, and starts more.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in this process, in an empty folder. A user's mistake raises InputError."""
+    from maed_unfold.cli.main import run
+
+    monkeypatch.chdir(tmp_path)
+    return lambda command, *arguments: run(command, [str(argument) for argument in arguments])
