@@ -53,7 +53,7 @@ class SeparatedSubsets:
     def _count_subsets(
         self, count: int, device: torch.device
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """For k = `count` down to 1, tabulate −log of the number of k-subsets from each angle on."""
+        """For k = `count` down to 1, tabulate −log of the count of k-subsets from each angle on."""
         if (count, device) not in self._tables:
             following, costs = self._next.to(device), []
             log_count = torch.zeros(len(following) + 1, dtype=torch.float64, device=device)
