@@ -1,1 +1,2 @@
 name: 16qam
+waterfall_db: 11.5 # about where the BER reaches 1e-3 at 128×32; training centres its SNRs on it

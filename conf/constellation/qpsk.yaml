@@ -1,1 +1,2 @@
 name: qpsk
+waterfall_db: 5 # about where the BER reaches 1e-3 at 128×32; training centres its SNRs on it

@@ -1,0 +1,42 @@
+# The recipe below is SO-MAED's. A receiver with a file of its name in recipe/ lays that over it.
+defaults:
+  - common
+  - constellation: 16qam
+  - channel: rayleigh
+  - receiver: so_maed
+  - _self_
+  - optional recipe: ${receiver}
+  - optional recipe/channel: ${receiver}_${channel}
+
+resume: null # a last.ckpt to go on from
+processes: 1 # on this machine; each takes one GPU, or a share of the CPU
+
+pilots: hadamard # hadamard, dft or random
+link:
+  antennas: 128
+  users: 32
+  pilot_slots: null # null takes the fewest that the pilots allow
+  data_slots: 128
+
+trainer:
+  max_epochs: null # cuts the run short; null lets the schedule end it
+
+loss:
+  kind: weighted # weighted: cross-entropy over the untrained receiver's; log: its logarithm
+  floor: 1.0e-3 # nats per bit; keeps easy blocks from an unbounded weight
+
+schedule:
+  batch_sizes: [1, 5, 10, 20] # blocks for each step and process
+  patience: 2 # epochs without a lower loss until the next size; null ends with the decay
+  learning_rate: 5.0e-3
+  final_learning_rate: 2.0e-3
+  decay_epochs: 16 # of the cosine between the two
+  clip_norm: 1.0
+
+data:
+  blocks_per_epoch: 600
+  validation_blocks: 120
+  scenarios: # each may also set weight, link, pilots, channel, jammer_antennas, jammer_symbols
+    - jammers: [pilot]
+      powers_db: [-inf, -inf, 0, 10, 20, 40, 80] # ρP; the floor is at -inf, so it comes twice
+      snr_offset_db: [-2, 12] # from constellation.waterfall_db

@@ -1,0 +1,102 @@
+"""Decides which config a training run has, and whether it goes on from a checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from maed_unfold.cli.config import differences, flatten, group_options, load_option, plain
+from maed_unfold.cli.runtime import RUNTIME_KEYS
+from maed_unfold.errors import InputError, unknown
+from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
+from maed_unfold.training.saving import LAST
+
+_EARLIER_WORK = ("*.ckpt", "results.*", "detection.*")
+
+
+def typed_overrides() -> dict[str, str]:
+    """Return the overrides of this command, by their keys."""
+    typed = HydraConfig.get().overrides.task
+    return {override.partition("=")[0].lstrip("+~"): override for override in typed}
+
+
+def training_config(config: DictConfig) -> dict[str, Any]:
+    """Return the keys that shape the weights, as plain data."""
+    choices = HydraConfig.get().runtime.choices
+    # Hydra passes over a missing recipe, as a receiver need not have one.
+    if "recipe" in typed_overrides() and choices["recipe"] not in group_options("recipe"):
+        raise unknown("recipe", choices["recipe"], group_options("recipe"))
+    settings = {k: v for k, v in plain(config).items() if k not in (*RUNTIME_KEYS, "resume")}
+    for group in ("receiver", "channel"):
+        settings[group].setdefault("name", choices[group])
+    return settings
+
+
+def read_resumable(path: Path) -> Checkpoint:
+    checkpoint = read_checkpoint(path)
+    if checkpoint.training is None:
+        raise InputError(f"{path} holds weights alone. To resume a run, name its {LAST}.")
+    return checkpoint
+
+
+def resumed_config(settings: dict[str, Any], checkpoint: Checkpoint, path: Path) -> dict[str, Any]:
+    """Return the checkpoint's config. What was typed must agree with it, but for max_epochs."""
+    stored, typed = dict(checkpoint.config), typed_overrides()
+    if not _has_keys_of(stored, settings):
+        raise InputError(f"{path} is damaged: its config is not that of a training run.")
+    if "trainer.max_epochs" in typed:
+        stored["trainer"] = settings["trainer"]
+
+    def as_typed(config: dict[str, Any]) -> dict[str, Any]:
+        keys = {f"{key}.name" if isinstance(settings.get(key), dict) else key for key in typed}
+        return {
+            key: value
+            for key, value in flatten(config)
+            if "recipe" in typed or any(f"{k}.".startswith(f"{key}.") for k in keys)
+        }
+
+    if changed := differences(as_typed(stored), as_typed(settings)):
+        raise InputError(
+            f"{path} was trained with another config: {'; '.join(changed[:3])}. "
+            "Give resume= alone, or start a new run without it."
+        )
+    for group in ("receiver", "channel"):
+        # A checkpoint may choose among the config files, but never names code to import.
+        name = stored[group].get("name")
+        trusted = settings[group] if name == settings[group]["name"] else load_option(group, name)
+        if stored[group].get("_target_") != trusted.get("_target_"):
+            raise InputError(
+                f"{path} names the {group} class {stored[group].get('_target_')}, and the config "
+                f"'{name}' does not. If you trust it, give it as {group}._target_=..."
+            )
+    return stored
+
+
+def earlier_run(folder: Path, settings: dict[str, Any]) -> Checkpoint | None:
+    """Return the last checkpoint of this same run in `folder`. Refuse one with any other work."""
+    found = [path.name for pattern in _EARLIER_WORK for path in sorted(folder.glob(pattern))]
+    if LAST in found:
+        checkpoint = read_resumable(folder / LAST)
+        changed = differences({**checkpoint.config, "trainer": {}}, {**settings, "trainer": {}})
+        if not changed:
+            return checkpoint
+        raise InputError(
+            f"{folder} holds a run with another config: {'; '.join(changed[:3])}. "
+            f"Choose another out=DIR, or go on with that run by resume={folder / LAST}."
+        )
+    if found:
+        raise InputError(f"{folder} already holds {found[0]}. Choose another out=DIR.")
+    return None
+
+
+def _has_keys_of(stored: dict[str, Any], settings: dict[str, Any]) -> bool:
+    """Tell whether both have the same sections, and the same keys in all but the groups."""
+
+    def outline(config: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: isinstance(value, dict) and (key in ("receiver", "channel") or set(value))
+            for key, value in config.items()
+        }
+
+    return outline(stored) == outline(settings)

@@ -1,0 +1,136 @@
+"""`maed-unfold train`: trains a receiver on simulated blocks."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+
+from maed_unfold.cli.builders import build_receiver
+from maed_unfold.cli.resuming import (
+    earlier_run,
+    read_resumable,
+    resumed_config,
+    training_config,
+    typed_overrides,
+)
+from maed_unfold.cli.runtime import command_line, output_folder, set_up_torch
+from maed_unfold.cli.scenarios import build_sources
+from maed_unfold.errors import InputError, check_count
+from maed_unfold.files.atomic import make_writable_folder
+from maed_unfold.files.checkpoints import Checkpoint
+from maed_unfold.randomness import derive_seed
+from maed_unfold.training.data import SimulatedData
+from maed_unfold.training.fit import check_devices, fit, is_first_process
+from maed_unfold.training.losses import make_loss
+from maed_unfold.training.module import Training
+from maed_unfold.training.reporting import Reporter
+from maed_unfold.training.saving import BEST, LAST, Interrupted, Saver
+from maed_unfold.training.schedule import Progress, Schedule
+
+MAX_PROCESSES = 256
+
+
+def run(config: DictConfig) -> None:
+    device = set_up_torch(config)
+    processes = check_count("processes", config.processes, 1, MAX_PROCESSES)
+    check_devices(device, processes)
+    if config.threads is None and processes > 1:
+        torch.set_num_threads(max(1, torch.get_num_threads() // processes))
+
+    settings, start = training_config(config), None
+    resume = None if config.resume is None else Path(str(config.resume)).expanduser()
+    if resume is not None:
+        start = read_resumable(resume)
+        settings = resumed_config(settings, start, resume)
+    training = build_training(settings)
+
+    folder = _choose_folder(config, resume)
+    if folder is not None and (earlier := earlier_run(folder, settings)):
+        if resume is not None and not resume.samefile(folder / LAST):
+            raise InputError(f"{folder} already holds a {LAST}. Choose another out=DIR.")
+        start, resume = earlier, folder / LAST
+    if start is not None:
+        try:
+            training.resume(start.weights, start.training or {})
+        except ValueError as error:
+            raise InputError(f"{resume} is damaged: {error}.") from error
+
+    if folder is not None and is_first_process():
+        _lead(training, settings, folder, device, processes, config.progress)
+    elif not training.schedule.is_over(training.progress):
+        fit(training, device, processes, [])
+
+
+def build_training(settings: dict[str, Any]) -> Training:
+    """Build a run that has not begun from a plain config."""
+    seed, data = check_count("seed", settings["seed"], 0), settings["data"]
+    schedule = Schedule(**settings["schedule"], **settings["trainer"])
+    sources = build_sources(settings)
+    blocks = SimulatedData(
+        sources, schedule, Progress(), seed, data["blocks_per_epoch"], data["validation_blocks"]
+    )
+    # A user's receiver may draw its initial weights from torch's global generator.
+    torch.manual_seed(derive_seed(seed, "weights"))
+    receiver = build_receiver(settings["receiver"], settings["constellation"]["name"])
+    return Training(receiver, make_loss(**settings["loss"], untrained=receiver), blocks)
+
+
+def _choose_folder(config: DictConfig, resume: Path | None) -> Path | None:
+    """Return the run's folder. Only the first process makes one, so the others may have none."""
+    if config.out is None and resume is not None and resume.name == LAST and resume.is_file():
+        make_writable_folder(resume.parent)
+        return resume.parent
+    return output_folder(config, "train") if config.out is not None or is_first_process() else None
+
+
+def _lead(
+    training: Training,
+    settings: dict[str, Any],
+    folder: Path,
+    device: torch.device,
+    processes: int,
+    show_bar: bool,
+) -> None:
+    """Train as the process that writes the checkpoints and speaks to the user."""
+    receiver, progress, schedule = training.receiver, training.progress, training.schedule
+    saver = Saver(training, folder, _header(training, settings))
+    what = f"{receiver.label} for {receiver.constellation.name}"
+    if schedule.is_over(progress):
+        saver.save()
+        print(f"The run of {what} already ended with epoch {progress.epoch}.")
+    else:
+        since = f" from step {progress.step}" if progress.step else ""
+        print(f"Training {what} on {device}{since}. Output: {folder}", flush=True)
+        try:
+            fit(training, device, processes, [saver, Reporter(training, folder, show_bar)])
+        except Interrupted as interruption:
+            print(f"Interrupted at step {progress.step}. To go on, run:", file=sys.stderr)
+            print(f"  {_resume_command(folder)}", file=sys.stderr)
+            sys.exit(128 + interruption.signal_number)
+
+    if progress.skipped_steps:
+        print(f"Skipped {progress.skipped_steps} step(s) whose loss or gradient was not finite.")
+    if not schedule.is_complete(progress):
+        print("trainer.max_epochs ended the run. With resume= and a higher one, it goes on.")
+    print(f"{BEST} holds epoch {progress.best_epoch}. To evaluate it, run:")
+    print(f"  {command_line('evaluate', f'ckpt={folder / BEST}')}")
+
+
+def _header(training: Training, settings: dict[str, Any]) -> Checkpoint:
+    layers = getattr(training.receiver, "layers", 0)
+    return Checkpoint(
+        receiver=settings["receiver"]["name"],
+        constellation=training.receiver.constellation.name,
+        layers=layers if isinstance(layers, int) else 0,
+        weights={},
+        config=settings,
+        seed=settings["seed"],
+    )
+
+
+def _resume_command(folder: Path) -> str:
+    typed = typed_overrides()
+    kept = [typed[key] for key in ("device", "threads", "processes") if key in typed]
+    return command_line("train", f"resume={folder / LAST}", *kept)

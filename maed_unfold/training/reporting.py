@@ -1,0 +1,81 @@
+"""What a run shows: a progress bar, a line for each epoch, and TensorBoard events."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from maed_unfold.training.module import Training
+
+_ROW = "{:>5}  {:>10}  {:>13}  {:>15}  {:>14}"
+
+
+class Reporter(Callback):
+    """Counts epochs and steps from the start of the run, however often it was resumed."""
+
+    def __init__(self, training: Training, folder: Path, show_bar: bool) -> None:
+        self.training, self.progress, self.show_bar = training, training.progress, show_bar
+        # A killed run has logged steps past its checkpoint, which TensorBoard is to forget.
+        self.writer = SummaryWriter(str(folder), purge_step=self.progress.step + 1)
+        self.bar = tqdm(disable=True)
+        self.batch_size = 0
+
+    def on_fit_start(self, *_: Any) -> None:
+        heads = ("epoch", "batch size", "training loss", "validation loss", "validation BER")
+        print(_ROW.format(*heads), flush=True)
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self.batch_size = self.training.schedule.batch_size(self.progress)
+        self.bar = tqdm(
+            desc=f"epoch {self.progress.epoch + 1}",
+            initial=self.progress.blocks,
+            total=self.training.data.blocks_per_epoch,
+            unit="block",
+            leave=False,
+            mininterval=0.5,
+            disable=not self.show_bar,
+        )
+
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, *_: Any) -> None:
+        self._log(outputs)
+        done = min(self.progress.blocks, self.training.data.blocks_per_epoch)
+        self.bar.update(done - self.bar.n)
+
+    def on_validation_end(self, *_: Any) -> None:
+        scores = self.training.scores
+        self._log(scores)
+        antennas = self.training.data.sources[0].link.antennas
+        for name, values in self.training.receiver.schedules(antennas).items():
+            self.writer.add_figure(f"layers/{name}", _plot(name, values), self.progress.step)
+        self.writer.flush()
+
+        self.bar.close()
+        trained = f"{scores['train/epoch_loss']:.4f}" if self.progress.epoch else ""
+        loss, ber = f"{scores['validation/loss']:.4f}", f"{scores['validation/ber']:.2e}"
+        row = _ROW.format(self.progress.epoch, self.batch_size or "", trained, loss, ber)
+        print(row, flush=True)
+
+    def on_fit_end(self, *_: Any) -> None:
+        self.writer.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self.bar.close()
+        self.writer.close()
+
+    def _log(self, scalars: dict[str, float]) -> None:
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag, value, self.progress.step)
+
+
+def _plot(name: str, values: Tensor) -> Figure:
+    figure = Figure(figsize=(4.5, 3), dpi=90)
+    axes = figure.add_axes((0.18, 0.16, 0.78, 0.8), xlabel="layer", ylabel=name)
+    axes.plot(values.detach().cpu().numpy(), marker=".")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    return figure
