@@ -72,9 +72,9 @@ class Constellation:
 
     def soft_symbols(self, symbols: Tensor, precision: Tensor) -> Tensor:
         """Return the mean symbols for independent bits with LLRs `precision · max_log(symbols)`."""
-        slope = 4 * self.unit * precision
-        zeros = [torch.sigmoid(slope * margin) for margin in self._margins(symbols)]
-        return self._unfold([2 * zero - 1 for zero in zeros])
+        slope = -4 * self.unit * precision
+        ones = [(slope * margin).sigmoid_() for margin in self._margins(symbols)]
+        return self._unfold([torch.rsub(one, 1, alpha=2) for one in ones])
 
     def _margins(self, symbols: Tensor) -> list[Tensor]:
         """For each pair of bits, how far (..., 2) a symbol is on the side of a zero."""

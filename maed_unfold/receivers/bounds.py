@@ -5,7 +5,7 @@ from torch import Tensor
 
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import hermitian_inverse, peak, power, scaled
+from maed_unfold.receivers.linalg import hermitian_inverse, peak, power
 from maed_unfold.receivers.shapes import Channel, Pilots, Received, Symbols
 
 
@@ -19,8 +19,8 @@ class JLSIMO(Receiver):
         self, y: Received, pilots: Pilots, channel: Channel, noise: Received, symbols: Symbols
     ) -> Detection:
         shrink = 1 / peak(channel)
-        filters = scaled(channel, shrink)
-        matched = filters.mH @ scaled(noise[..., pilots.shape[-1] :], shrink)
+        filters = channel * shrink
+        matched = filters.mH @ (noise[..., pilots.shape[-1] :] * shrink)
         estimates = symbols + _per_gain(matched, power(filters).sum(1)[..., None])
         return Detection(self.constellation.decide(estimates), None, estimates, channel, y[..., :0])
 
@@ -36,7 +36,7 @@ class KnownData(Receiver):
     ) -> Detection:
         data = slice(pilots.shape[-1], None)
         scale = peak(jammerless)
-        y = scaled(jammerless, 1 / scale)
+        y = jammerless * (1 / scale)
         sent = torch.cat([pilots.expand(len(y), -1, -1), symbols], -1)
         weights = hermitian_inverse(sent @ sent.mH) @ sent
         channel = y @ weights.mH
@@ -45,7 +45,7 @@ class KnownData(Receiver):
         # of `weights`, the channel becomes H − e wᴴ.
         weights = weights[..., data]
         leverage = (symbols.conj() * weights).real.sum(1, keepdim=True)
-        errors = scaled(y[..., data] - channel @ symbols, 1 / (1 - leverage))
+        errors = (y[..., data] - channel @ symbols) * (1 / (1 - leverage))
         matched, error_energy = channel.mH @ errors, power(errors).sum(1, keepdim=True)
         gain = (
             power(channel).sum(1)[..., None]
@@ -54,8 +54,8 @@ class KnownData(Receiver):
         )
         estimates = symbols + _per_gain(matched - weights * error_energy, gain)
         bits = self.constellation.decide(estimates)
-        return Detection(bits, None, estimates, scaled(channel, scale), y[..., :0])
+        return Detection(bits, None, estimates, channel * scale, y[..., :0])
 
 
 def _per_gain(matched: Tensor, gain: Tensor) -> Tensor:
-    return scaled(matched, 1 / gain.clamp_min(1e-20))
+    return matched * (1 / gain.clamp_min(1e-20))

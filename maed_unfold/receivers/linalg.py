@@ -6,9 +6,9 @@ from torch import Tensor
 from maed_unfold.receivers.shapes import PerBlock
 
 
-def scaled(x: Tensor, factor: Tensor) -> Tensor:
-    """Multiply complex `x` by a real `factor`, without promoting the factor to complex."""
-    return torch.view_as_complex(torch.view_as_real(x.resolve_conj()) * factor[..., None])
+def apply(matrix: Tensor, columns: Tensor) -> Tensor:
+    """Return `matrix @ columns`. For a few columns, BLAS is far faster on the transposes."""
+    return (columns.mT @ matrix.mT).mT
 
 
 def inner(a: Tensor, b: Tensor) -> PerBlock:
@@ -24,7 +24,7 @@ def energy(x: Tensor) -> PerBlock:
 
 def power(x: Tensor) -> Tensor:
     """Return |x|², entry by entry. Complex `abs` is several times slower."""
-    return x.real.square() + x.imag.square()
+    return (x * x.conj()).real
 
 
 def peak(x: Tensor) -> PerBlock:
@@ -35,7 +35,7 @@ def peak(x: Tensor) -> PerBlock:
 
 def normalised(vector: Tensor) -> Tensor:
     """Scale each block's vector to unit length. A zero vector stays zero."""
-    return scaled(vector, (energy(vector) + 1e-24).rsqrt())
+    return vector * (energy(vector) + 1e-24).rsqrt()
 
 
 def project_out(x: Tensor, basis: Tensor) -> Tensor:
@@ -64,9 +64,9 @@ class _HermitianInverse(torch.autograd.Function):
     @staticmethod
     def forward(context, matrix: Tensor) -> Tensor:  # type: ignore[no-untyped-def]  # noqa: ANN001
         factor = torch.linalg.cholesky_ex(matrix).L
-        eye = identity(matrix.shape[-1], matrix)
-        root = torch.linalg.solve_triangular(factor, eye, upper=False)
-        inverse = root.mH @ root
+        # A failed factorisation leaves a pivot of zero or less, on which LAPACK would raise.
+        factor.diagonal(dim1=-2, dim2=-1).real.clamp_(min=1e-18)
+        inverse = torch.cholesky_inverse(factor)
         context.save_for_backward(inverse)
         return inverse
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from maed_unfold.errors import InputError
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import identity, loaded, peak, project_out, scaled
+from maed_unfold.receivers.linalg import identity, loaded, peak, project_out
 from maed_unfold.receivers.shapes import Directions, Pilots, Received
 
 
@@ -49,7 +49,7 @@ class POS(Receiver):
                 f"POS cannot measure {jammer_antennas} jammer antennas "
                 f"in {silent.shape[-1]} silent slots."
             )
-        directions = torch.linalg.svd(scaled(silent, 1 / peak(silent)), full_matrices=False).U
+        directions = torch.linalg.svd(silent * (1 / peak(silent)), full_matrices=False).U
         nulls = directions[..., :jammer_antennas]
         return _null_and_equalise(self, y, pilots, noise_variance, nulls)
 
@@ -72,7 +72,7 @@ def _null_and_equalise(
 ) -> Detection:
     users, pilot_slots = pilots.shape[1:]
     scale = peak(y)
-    y = scaled(y, 1 / scale)
+    y = y * (1 / scale)
     if nulls.shape[-1]:
         y = project_out(y, nulls)
     noise = (noise_variance.sqrt()[:, None, None] / scale).square()
@@ -87,4 +87,4 @@ def _null_and_equalise(
     precision = (gain / (1 - gain)).to(noise.dtype)
 
     llrs = precision[..., None] * receiver.constellation.max_log(symbols)
-    return Detection((llrs > 0).to(torch.int8), llrs, symbols, scaled(channel, scale), nulls)
+    return Detection((llrs > 0).to(torch.int8), llrs, symbols, channel * scale, nulls)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maed_unfold.receivers.linalg import energy, inner, scaled
+from maed_unfold.receivers.linalg import energy, inner
 from maed_unfold.receivers.shapes import PerBlock, Symbols
 from maed_unfold.receivers.unfolding import NullingReceiver
 
@@ -33,7 +33,7 @@ class MAED(NullingReceiver):
             tau = torch.full_like(symbols.real[:, :1, :1], _FIRST_STEP)
         else:
             tau = barzilai_borwein(symbols - memory.symbols, gradient - memory.gradient, memory.tau)
-        moved = self.constellation.clip(symbols - scaled(gradient, tau))
+        moved = self.constellation.clip(symbols - tau * gradient)
         return moved, LastStep(symbols, gradient, tau)
 
     def decide(self, symbols: Symbols, memory: LastStep) -> tuple[Tensor, None]:

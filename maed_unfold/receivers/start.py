@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from maed_unfold.receivers.linalg import energy, normalised, peak, power, project_out, scaled
+from maed_unfold.receivers.linalg import apply, energy, normalised, peak, power, project_out
 from maed_unfold.receivers.shapes import PerBlock, Received
 
 Direction = Complex[Tensor, "N B 1"]
@@ -21,10 +21,10 @@ def prepare(y: Received, users: int) -> tuple[Received, PerBlock, Direction]:
     """Return y with channel entries of about unit variance, what it was divided by, and p."""
     with torch.no_grad():
         largest = peak(y)
-        bounded = scaled(y, 1 / largest)
+        bounded = y * (1 / largest)
         strongest = strongest_direction(bounded)
         scale = largest * user_gain(bounded, strongest, users).sqrt()
-    y = scaled(y, 1 / scale)
+    y = y * (1 / scale)
     return y, scale, starting_vector(y.detach(), strongest, users)
 
 
@@ -33,7 +33,7 @@ def strongest_direction(y: Received) -> Direction:
     slot = power(y).sum(1, keepdim=True).argmax(-1, keepdim=True)
     direction = normalised(y.gather(2, slot.expand(-1, y.shape[1], -1)))
     for _ in range(_SCALE_STEPS):
-        direction = normalised(y @ (direction.mH @ y).mH)
+        direction = normalised(apply(y, (direction.mH @ y).mH))
     return direction
 
 
@@ -46,7 +46,7 @@ def user_gain(y: Received, strongest: Direction, users: int) -> PerBlock:
         share = outside / (users - 1)
     else:
         # The strongest direction is the only user, unless a second one stands out of the noise.
-        second = energy(strongest_direction(scaled(rest, 1 / peak(rest))).mH @ rest)
+        second = energy(strongest_direction(rest * (1 / peak(rest))).mH @ rest)
         noise = (outside - second) / max((antennas - 2) * (slots - 2), 1)
         edge = noise * (math.sqrt(antennas) + math.sqrt(slots)) ** 2
         jammed = (second > 2 * edge) & (second > 10 * _SMALLEST_SHARE * total)
@@ -63,5 +63,5 @@ def starting_vector(y: Received, strongest: Direction, users: int) -> Direction:
     # The answer is near one of these two. Aligning their phases keeps them from cancelling.
     direction = strongest + first * torch.exp(1j * strongest[:, :1].angle())
     for _ in range(_START_STEPS):
-        direction = normalised(y @ (direction.mH @ y).mH + regulariser * direction)
+        direction = normalised(apply(y, (direction.mH @ y).mH) + regulariser * direction)
     return direction

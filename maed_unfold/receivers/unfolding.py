@@ -11,7 +11,7 @@ from maed_unfold.errors import check_count
 from maed_unfold.limits import MAX_LAYERS
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import hermitian_inverse, normalised, project_out, scaled
+from maed_unfold.receivers.linalg import apply, hermitian_inverse, normalised, project_out
 from maed_unfold.receivers.shapes import Channel, Pilots, Received, Symbols
 from maed_unfold.receivers.start import Direction, prepare
 
@@ -22,26 +22,28 @@ class Objective:
     def __init__(self, y: Received, pilots: Pilots) -> None:
         pilot_slots = pilots.shape[-1]
         self.y, self.pilots = y, pilots.expand(len(y), -1, -1)
-        self.y_data = y[..., pilot_slots:].contiguous()
+        self.y_data = y[..., pilot_slots:]
         self.pilot_gram = pilots @ pilots.mH
         self.pilot_correlation = y[..., :pilot_slots] @ pilots.mH
 
     def fit_channel(self, symbols: Symbols) -> Channel:
         """H = Y S†."""
-        gram = self.pilot_gram.baddbmm(symbols, symbols.mH)
-        return self.pilot_correlation.baddbmm(self.y_data, symbols.mH) @ hermitian_inverse(gram)
+        adjoint = symbols.conj().resolve_conj().mT  # copied once, and not by each product
+        gram = self.pilot_gram.baddbmm(symbols, adjoint)
+        return self.pilot_correlation.baddbmm(self.y_data, adjoint) @ hermitian_inverse(gram)
 
     def gradient(self, symbols: Symbols, channel: Channel, null: Direction) -> Symbols:
         """∇_D = −(P H)ᴴ (Y_D − P H S_D), multiplied out so that no residual is formed."""
         # One projection leaves rounding along p, which a strong jammer in Y would blow up.
         nulled = project_out(project_out(channel, null), null)
-        return ((nulled.mH @ nulled) @ symbols).baddbmm(nulled.mH, self.y_data, alpha=-1)
+        adjoint = nulled.conj().resolve_conj().mT
+        return ((adjoint @ nulled) @ symbols).baddbmm_(adjoint, self.y_data, alpha=-1)
 
     def power_step(self, symbols: Symbols, channel: Channel, null: Direction) -> Direction:
         """p ← E Eᴴ p / ‖E Eᴴ p‖, with E = Y − H S."""
         sent = torch.cat([self.pilots, symbols], -1)
         signature = normalised((null.mH @ self.y - (null.mH @ channel) @ sent).mH)
-        return normalised(self.y @ signature - channel @ (sent @ signature))
+        return normalised(apply(self.y, signature) - apply(channel, apply(sent, signature)))
 
 
 class NullingReceiver(Receiver, ABC):
@@ -77,4 +79,4 @@ class NullingReceiver(Receiver, ABC):
             channel = objective.fit_channel(symbols)
             null = objective.power_step(symbols, channel, null)
         bits, llrs = self.decide(symbols, memory)
-        return Detection(bits, llrs, symbols, scaled(project_out(channel, null), scale), null)
+        return Detection(bits, llrs, symbols, project_out(channel, null) * scale, null)
