@@ -64,13 +64,14 @@ def misspelt(key: str, known: list[str]) -> InputError:
 
 
 def snr_points(value: Any) -> list[float]:
-    """Read one SNR, a list of them, or the inclusive range `start:step:stop`, in dB."""
+    """Read one SNR in dB, an inclusive range `start:step:stop`, or a list of either."""
     value = plain(value)
-    if isinstance(value, str) and ":" in value:
-        return _snr_range(value)
     if isinstance(value, str):
         value = value.split(",")
-    points = sorted({_decibels(point) for point in (value if isinstance(value, list) else [value])})
+    found: set[float] = set()
+    for item in value if isinstance(value, list) else [value]:
+        found.update(_snr_range(str(item)) if ":" in str(item) else [_decibels(item)])
+    points = sorted(found)
     if not 1 <= len(points) <= MAX_SNR_POINTS:
         raise InputError(f"snr_db must hold 1 to {MAX_SNR_POINTS} points, not {len(points)}.")
     return points
@@ -80,7 +81,7 @@ def _snr_range(text: str) -> list[float]:
     if text.count(":") != 2:
         raise InputError(f"snr_db={text} is no range. Type start:step:stop, as in 0:2:10.")
     start, step, stop = (_decibels(part) for part in text.split(":"))
-    if step <= 0 or stop < start + step * (stop > start):
+    if step <= 0 or stop < start or start < stop < start + step - 1e-9:
         raise InputError(f"snr_db={text} does not rise. Type start:step:stop, as in 0:2:10.")
     count = (stop - start) / step + 1e-9
     if count >= MAX_SNR_POINTS:

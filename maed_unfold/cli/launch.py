@@ -1,5 +1,6 @@
 """Starts a command under Hydra, and turns Hydra's errors into short ones."""
 
+import itertools
 import os
 import re
 import sys
@@ -61,7 +62,7 @@ def _register_resolvers() -> None:
 
 def _expose_user_modules(options: list[str]) -> None:
     """Let a `_target_` name a module in the working folder, or in or beside a config folder."""
-    pairs = zip(options, options[1:], strict=False)
+    pairs = itertools.pairwise(options)
     folders = [Path(value).resolve() for name, value in pairs if name in ("--config-dir", "-cd")]
     for folder in folders:
         if not folder.is_dir():

@@ -1,5 +1,6 @@
 """`maed-unfold COMMAND ...`: help, version, and the one place where errors become messages."""
 
+import io
 import signal
 import sys
 from pathlib import Path
@@ -15,6 +16,8 @@ COMMANDS = ("train", "evaluate", "detect", "simulate", "trace-channels", "benchm
 def main(command: str | None = None) -> None:
     """Run `command` on the process's arguments. Without one, the first argument names it."""
     arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every console can print a ρ
     if command is None and arguments and not arguments[0].startswith("-"):
         command, *arguments = arguments
     try:

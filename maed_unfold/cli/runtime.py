@@ -1,10 +1,13 @@
 """Where a command runs and writes: its device, threads and output folder."""
 
+import functools
 import itertools
+import os
 import shlex
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -16,6 +19,8 @@ from maed_unfold.files.atomic import make_writable_folder
 
 RUNTIME_KEYS = ("out", "device", "threads", "processes", "progress")
 """Keys that say where and how a run happens, and not what it computes."""
+
+_CALLS = itertools.count()
 
 
 def set_up_torch(config: DictConfig) -> torch.device:
@@ -36,7 +41,27 @@ def set_up_torch(config: DictConfig) -> torch.device:
 
 
 def output_folder(config: DictConfig, command: str) -> Path:
-    """Return a writable folder: `out`, a job's own in a sweep, or a new one under outputs/."""
+    """Return a writable folder: `out`, a job's own in a sweep, or a new one under outputs/.
+
+    Under torchrun, rank 0 chooses and checks it, and every rank must call this to learn of it.
+    """
+    if not torch.distributed.is_torchelastic_launched():
+        return _choose_folder(config, command)
+    store, rank = _torchrun_store()
+    key = f"maed-unfold/out/{os.environ.get('TORCHELASTIC_RESTART_COUNT')}/{next(_CALLS)}"
+    if rank == 0:
+        store.set(key, os.fsencode(_choose_folder(config, command)))
+    return Path(os.fsdecode(store.get(key)))
+
+
+@functools.cache
+def _torchrun_store() -> tuple[Any, int]:
+    """Connect once and stay connected, since rank 0 may be the one that serves the store."""
+    store, rank, _ = next(torch.distributed.rendezvous("env://"))
+    return store, rank
+
+
+def _choose_folder(config: DictConfig, command: str) -> Path:
     hydra_config = HydraConfig.get()
     if hydra_config.mode == RunMode.MULTIRUN:
         folder = Path(hydra_config.runtime.output_dir)

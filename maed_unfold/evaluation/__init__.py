@@ -1,1 +1,1 @@
-"""Monte Carlo evaluation: counts, intervals, claims, tables and plots."""
+"""Monte Carlo simulation, intervals, claims, tables and figures."""

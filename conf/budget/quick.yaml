@@ -1,0 +1,8 @@
+# A point stops once it meets all of the first three, or at max_bits.
+name: quick
+errors: 200
+error_blocks: 12 # blocks with an error in them
+relative_error: 0.25 # the error rate's standard error over the rate
+max_bits: 1e6
+resolution: 1e-4 # a curve ends after its first point below this rate
+snr_points: null # thins a built-in grid to this many SNRs

@@ -1,0 +1,28 @@
+defaults:
+  - common
+  - _self_
+  - constellation: null # null takes the checkpoint's, or else 16qam
+  - channel: rayleigh
+  - jammer: barrage
+  - budget: quick
+  - experiment: null
+
+ckpt: null # a path or a shipped name, or a list of them; null takes the shipped SO-MAED
+receivers: null # names in conf/receiver/; null is [maed, lmmse, genie_pos, jl_simo]
+
+# Each null takes the checkpoint's value, or else the one in the comment.
+pilots: null # hadamard; also dft or random
+link:
+  antennas: null # 128
+  users: null # 32
+  pilot_slots: null # the fewest that the pilots allow
+  data_slots: null # 128
+
+snr_db: null # 12, [10,12,14] or start:step:stop; null takes a grid for the constellation
+end_curves: null # skip the SNRs after one below budget.resolution; null: unless snr_db is given
+max_blocks: null # the most blocks for a point; null takes as many as hold budget.max_bits
+batch_blocks: null # blocks drawn at a time; null suits a CPU, and a GPU wants hundreds
+code_rate: null # the rate of a 5G LDPC code; null sends uncoded bits
+
+processes: 1
+threads: 1 # more processes gain more than more threads, which may also round differently

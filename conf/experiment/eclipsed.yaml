@@ -1,0 +1,50 @@
+# @package _global_
+defaults:
+  - override /constellation: 16qam
+
+experiment:
+  name: eclipsed
+  title: Eclipsed jammers
+  receivers: [so_maed, genie_pos, jl_simo]
+  snr_db: { qpsk: "-2:1:14", 16qam: "4:1:20", 64qam: "10:1:26" }
+  cap_snr_db: { qpsk: 14, 16qam: 20, 64qam: 26 }
+  cases:
+    - { jammer: none }
+    - { jammer: impersonating, jammer.power_db: [0, 30] }
+    - { jammer: data_dependent, jammer.power_db: 30 }
+  claims:
+    - says: With no jammer there is a floor, well below 1e-3
+      measure: rate
+      of: so_maed
+      where: { jammer: none }
+      snr_db: ${experiment.cap_snr_db}
+      at_least: 1e-5
+      at_most: 5e-4
+    - says: A 0 dB impersonator breaks the user that it impersonates
+      measure: rate
+      of: so_maed
+      count: impersonated
+      where: { jammer: impersonating, jammer.power_db: 0 }
+      snr_db: ${experiment.cap_snr_db}
+      at_least: 0.1
+    - says: It does not break the other users
+      measure: rate
+      of: so_maed
+      count: others
+      where: { jammer: impersonating, jammer.power_db: 0 }
+      snr_db: ${experiment.cap_snr_db}
+      at_most: 1e-3
+    - says: A 30 dB impersonator is mitigated, for the impersonated user too
+      measure: rate
+      of: so_maed
+      count: impersonated
+      where: { jammer: impersonating, jammer.power_db: 30 }
+      snr_db: ${experiment.cap_snr_db}
+      at_most: 1e-3
+    - says: The data-dependent jammer leaves a floor near 2e-3
+      measure: rate
+      of: so_maed
+      where: { jammer: data_dependent }
+      snr_db: ${experiment.cap_snr_db}
+      at_least: 1e-3
+      at_most: 4e-3

@@ -1,0 +1,106 @@
+"""Quantities computed from tallies, each with a 95 % interval."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from maed_unfold.evaluation.tally import GROUPS, Tally, student_quantile
+
+Curve = dict[float, Tally]
+"""A receiver's tally at each simulated SNR."""
+
+# The jackknife needs errors in several groups, and interpolation needs points that are close.
+_FEWEST_ERROR_BLOCKS = 5
+_WIDEST_STEP_DB = 2.5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value in an interval. The value is NaN where only bounds are known."""
+
+    value: float = math.nan
+    low: float = -math.inf
+    high: float = math.inf
+    replicates: np.ndarray | None = None  # the value without each group of blocks
+    blocks: int = 0  # the fewest behind any tally that it rests on
+
+    @staticmethod
+    def jackknife(value: float, replicates: np.ndarray, blocks: int) -> "Estimate":
+        error = math.sqrt((GROUPS - 1) * replicates.var())
+        reach = student_quantile(min(blocks, GROUPS)) * error
+        return Estimate(value, value - reach, value + reach, replicates, blocks)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        """Subtract block by block where both allow it, so that shared luck cancels."""
+        value = self.value - other.value
+        if self.replicates is None or other.replicates is None:
+            return Estimate(value, self.low - other.high, self.high - other.low)
+        blocks = min(self.blocks, other.blocks)
+        return Estimate.jackknife(value, self.replicates - other.replicates, blocks)
+
+
+def rate(tally: Tally) -> Estimate:
+    return Estimate(tally.rate if tally.errors else math.nan, *tally.interval())
+
+
+def ratio(first: Tally, second: Tally) -> Estimate:
+    """Return the first rate over the second."""
+    log = _log_rate(first) - _log_rate(second)
+    with np.errstate(over="ignore"):
+        return Estimate(*np.exp([log.value, log.low, log.high]).tolist())
+
+
+def snr_at(curve: Curve, target: float) -> Estimate:
+    """Return the SNR from which the rate stays below `target`, linear in the rate's logarithm."""
+    snrs = sorted(curve)
+    # Where the points are too few or too far apart, the crossing lies between these two.
+    low = max((snr for snr in snrs if curve[snr].interval()[0] > target), default=-math.inf)
+    surely_below = (snr for snr in snrs if snr > low and curve[snr].interval()[1] < target)
+    high = min(surely_below, default=math.inf)
+
+    above = [snr for snr in snrs if curve[snr].rate > target]
+    if not above or above[-1] == snrs[-1]:
+        return Estimate(math.nan, low, math.inf if above else high)
+    left, right = above[-1], snrs[snrs.index(above[-1]) + 1]
+    first, second = _log_rate(curve[left]), _log_rate(curve[right])
+
+    def interpolate(at_left: float | np.ndarray, at_right: float | np.ndarray) -> np.ndarray:
+        return left + (right - left) * np.divide(at_left - math.log(target), at_left - at_right)
+
+    value = float(interpolate(first.value, second.value))
+    steep = first.low > second.high and right - left <= _WIDEST_STEP_DB
+    if first.replicates is None or second.replicates is None or not steep:
+        return Estimate(value, low, high if high >= right else math.inf)
+    replicates = interpolate(first.replicates, second.replicates)
+    return Estimate.jackknife(value, replicates, min(first.blocks, second.blocks))
+
+
+def count_rises(curve: Curve) -> Estimate:
+    """Count the points whose interval lies wholly above that of a point at a lower SNR."""
+    rises, lowest = 0, math.inf
+    for snr in sorted(curve):
+        low, high = curve[snr].interval()
+        rises += low > lowest
+        lowest = min(lowest, high)
+    return Estimate(rises, rises, rises) if len(curve) > 1 else Estimate()
+
+
+def best_saving(reference: Tally, alternatives: list[Tally]) -> Estimate:
+    """Return the largest share of the reference's loss that one of the alternatives saves."""
+    ratios = [ratio(alternative, reference) for alternative in alternatives]
+    return Estimate(
+        1 - min(r.value for r in ratios),
+        1 - min(r.high for r in ratios),
+        1 - min(r.low for r in ratios),
+    )
+
+
+def _log_rate(tally: Tally) -> Estimate:
+    if tally.error_blocks >= _FEWEST_ERROR_BLOCKS:
+        replicates = tally.rates_without_each_group()
+        if replicates.min() > 0:
+            return Estimate.jackknife(math.log(tally.rate), np.log(replicates), tally.blocks)
+    linear = rate(tally)
+    with np.errstate(divide="ignore"):
+        return Estimate(*np.log([linear.value, linear.low, linear.high]).tolist())

@@ -1,0 +1,158 @@
+"""The finished points of an evaluation, and their files: results.json and results.csv."""
+
+import csv
+import io
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from maed_unfold.errors import InputError
+from maed_unfold.evaluation.estimates import Curve
+from maed_unfold.evaluation.monte_carlo import Point, Points
+from maed_unfold.evaluation.plan import Case, Plan
+from maed_unfold.evaluation.scores import COUNTS
+from maed_unfold.evaluation.tally import GROUPS, Tally
+from maed_unfold.files.atomic import write_text
+from maed_unfold.provenance import versions
+
+FORMAT = "maed-unfold-results"
+VERSION = 1
+_MAX_BYTES = 2**30
+
+
+class Results:
+    """A plan, the config that it came from, and the points that are finished."""
+
+    def __init__(self, plan: Plan, config: dict[str, Any], points: Points | None = None) -> None:
+        self.plan, self.config, self.points = plan, config, points or {}
+        self.seconds = {"receivers": 0.0, "total": 0.0}
+        self.versions = versions()
+        self._rows: dict[tuple[str, str, float], dict[str, Any]] = {}
+
+    def at(self, case: Case, name: str) -> dict[float, Point]:
+        """Return a receiver's finished points in one case, by SNR."""
+        keys = ((case.label, name, snr) for snr in sorted(case.duties.get(name, ())))
+        return {key[2]: self.points[key] for key in keys if key in self.points}
+
+    def curve(self, case: Case, name: str, count: str | None = None) -> Curve:
+        count = count or self.plan.main_count
+        return {snr: point[count] for snr, point in self.at(case, name).items() if count in point}
+
+    def save(self, folder: Path, findings: dict[str, Any] | None = None) -> None:
+        """Write both files. `findings` are the conclusions of a finished run."""
+        rows, stored = [], []
+        for case in self.plan.cases:
+            for name in case.duties:
+                for snr, point in self.at(case, name).items():
+                    rows.append(self._row(case, name, snr, point))
+                    tallies = {count: vars(tally) for count, tally in point.items()}
+                    stored.append({**rows[-1], "id": name, "tallies": tallies})
+        content = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "finished": findings is not None,
+            "seed": self.plan.seed,
+            "versions": self.versions,
+            "seconds": self.seconds,
+            "config": self.config,
+            "plan": self.plan.record(),
+            **(findings or {}),
+            "points": stored,
+        }
+        write_text(folder / "results.json", _as_json(content))
+        write_text(folder / "results.csv", _as_csv(rows))
+
+    def _row(self, case: Case, name: str, snr: float, point: Point) -> dict[str, Any]:
+        key = (case.label, name, snr)
+        if key not in self._rows:
+            bits = point["bit"]
+            row = {
+                "receiver": self.plan.contenders[name].label,
+                "jammer": case.settings.get("jammer"),
+                "snr_db": snr,
+                "blocks": bits.blocks,
+                **_columns(bits, "bits", "bit_errors", "ber"),
+                "error_blocks": bits.error_blocks,
+                "case": case.label,
+                **case.shown,
+            }
+            for count in COUNTS[1:]:
+                if count in point:
+                    names = (f"{count}_trials", f"{count}_errors", f"{count}_rate")
+                    row |= _columns(point[count], *names)
+            self._rows[key] = row
+        return self._rows[key]
+
+
+def read_results(path: Path) -> tuple[dict[str, Any], Points]:
+    """Return the content of a results.json, and its points."""
+    advice = "Choose another out=DIR."
+    try:
+        if path.stat().st_size > _MAX_BYTES:
+            raise InputError(f"{path} is past the limit of {_MAX_BYTES} bytes. {advice}")
+        stored = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is truncated, or not JSON. {advice}") from error
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{path} was written by another program. {advice}")
+    version = stored.get("format_version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade maed-unfold."
+        )
+    try:
+        points = {(p["case"], p["id"], p["snr_db"]): _read_point(p) for p in stored["points"]}
+        stored["seconds"] = {key: float(stored["seconds"][key]) for key in ("receivers", "total")}
+        stored |= {key: dict(stored[key]) for key in ("config", "plan", "versions")}
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is damaged. {advice}") from error
+    return stored, points
+
+
+def _read_point(stored: dict[str, Any]) -> Point:
+    point = {count: Tally(**fields) for count, fields in stored["tallies"].items()}
+    sound = all(len(t.groups) == GROUPS and t.errors >= 0 < t.trials for t in point.values())
+    if not sound or point["bit"].errors != stored["bit_errors"]:
+        raise ValueError("the tallies contradict the point")
+    return point
+
+
+def _columns(tally: Tally, trials: str, errors: str, rate: str) -> dict[str, Any]:
+    low, high = tally.interval()
+    return {
+        trials: tally.trials,
+        errors: tally.errors,
+        rate: tally.rate,
+        f"{rate}_low": low,
+        f"{rate}_high": high,
+    }
+
+
+def _as_json(content: dict[str, Any]) -> str:
+    """Put each field, and each item of a list, on a line: readable, and quick to write."""
+    dump = json.JSONEncoder(allow_nan=False).encode
+    fields = []
+    for key, value in content.items():
+        is_table = isinstance(value, list) and value
+        text = "[\n  " + ",\n  ".join(map(dump, value)) + "\n ]" if is_table else dump(value)
+        fields.append(f" {dump(key)}: {text}")
+    return "{\n" + ",\n".join(fields) + "\n}\n"
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    columns = dict.fromkeys(column for row in rows for column in row)
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({column: _cell(value) for column, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    # A spreadsheet would run such a name as a formula.
+    is_formula = isinstance(value, str) and re.match(r"\s*[=+@-]", value) and value != "-inf"
+    return f"'{value}" if is_formula else value
