@@ -151,14 +151,14 @@ def import_ray_tracer() -> ModuleType:
         "Without a GPU the ray tracer needs LLVM 19: on Debian or Ubuntu, apt install libllvm19. "
         "Elsewhere, name the library in DRJIT_LIBLLVM_PATH."
     )
-    ready = sys.platform != "linux" or "DRJIT_LIBLLVM_PATH" in os.environ
-    if not ready and (library := ctypes.util.find_library("LLVM-19")):
-        os.environ["DRJIT_LIBLLVM_PATH"], ready = library, True
+    if sys.platform == "linux" and (library := ctypes.util.find_library("LLVM-19")):
+        os.environ.setdefault("DRJIT_LIBLLVM_PATH", library)
     try:
         rt = import_extra("sionna.rt", "raytracing")
     except ImportError as error:
         raise InputError(remedy) from error
-    if not ready and import_extra("mitsuba", "raytracing").variant().startswith("llvm"):
+    on_cpu = import_extra("mitsuba", "raytracing").variant().startswith("llvm")
+    if on_cpu and import_extra("drjit", "raytracing").detail.llvm_version()[0] < 17:
         raise InputError(remedy)
     return rt
 
