@@ -8,13 +8,12 @@ from maed_unfold.errors import InputError
 # The last part of every key whose value is a path, or free text.
 _TEXT_KEYS = {
     *("out", "ckpt", "resume", "input", "pilots", "path", "scene", "bits"),
-    *("label", "title", "variable", "jammer_variable"),
+    *("label", "title", "variable", "jammer_variable", "pilots_variable", "bits_variable"),
 }
 _OPTIONS_WITH_VALUE = {
     *("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp"),
     *("--cfg", "-c", "--package", "-p"),
 }
-_CONSTELLATION_SEPARATORS = re.compile(r"[\s_-]")
 
 
 def is_sweep(arguments: list[str]) -> bool:
@@ -46,10 +45,12 @@ def rewrite(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 def _rewrite_value(key: str, value: str, sweep: bool) -> str:
     name = key.lstrip("+").rpartition(".")[2]
+    if name == "constellation" and value != "null":
+        from maed_unfold.constellation import canonical_name  # it loads torch
+
+        return ",".join(canonical_name(part.strip("'\"")) for part in value.split(","))
     if value == "null" or (len(value) > 1 and value[0] == value[-1] and value[0] in "'\""):
         return value
-    if name == "constellation":
-        return _CONSTELLATION_SEPARATORS.sub("", value.lower())
     if name in _TEXT_KEYS and not (name == "ckpt" and re.fullmatch(r"\[.*\]", value)):
         parts = value.split(",") if sweep and name != "out" else [value]
         return ",".join(_quote(_expand_home(part)) for part in parts)

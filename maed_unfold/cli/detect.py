@@ -1,0 +1,109 @@
+"""`detect`: runs a blind receiver on a recording."""
+
+import sys
+import warnings
+from contextlib import ExitStack
+
+import torch
+from omegaconf import DictConfig
+from torch import Tensor
+
+from maed_unfold.cli.builders import build_receiver, restore_receiver
+from maed_unfold.cli.detect_inputs import Inputs
+from maed_unfold.cli.pieces import pieces
+from maed_unfold.cli.run_record import RunRecord
+from maed_unfold.cli.runtime import output_folder, set_up_torch
+from maed_unfold.errors import InputError, unknown
+from maed_unfold.evaluation.diagnosis import judge_fit, with_jammer_findings
+from maed_unfold.evaluation.findings import Findings
+from maed_unfold.evaluation.recording_plots import plot_constellation, plot_jammer
+from maed_unfold.files.checkpoints import read_checkpoint
+from maed_unfold.files.writers import ONE_ARRAY_FORMATS, SUFFIXES, ArrayWriter
+from maed_unfold.receivers.base import Receiver
+
+_USUAL_CONSTELLATION = "16qam"
+_FORMATS = [name for name in SUFFIXES if name not in ONE_ARRAY_FORMATS]
+
+
+def run(config: DictConfig) -> None:
+    device = set_up_torch(config)
+    if config.format not in _FORMATS:
+        raise unknown("format", config.format, _FORMATS)
+    receiver = _choose_receiver(config).to(device)
+    with ExitStack() as resources:
+        inputs = Inputs(config, receiver.constellation, resources)
+        recording, folder = inputs.recording, output_folder(config, "detect")
+        outputs = [f"detection{SUFFIXES[config.format]}", "constellation.png", "jammer.png"]
+        record = RunRecord(folder, "detection", config, outputs)
+        _announce(receiver, inputs)
+
+        findings = Findings(recording.blocks, recording.slots, receiver.constellation)
+        block_samples = recording.antennas * recording.slots
+        with ArrayWriter(folder / outputs[0], config.format, recording.blocks) as writer:
+            for start, stop in pieces(recording.blocks, block_samples, config.progress):
+                fields = _detect(receiver, inputs, start, stop, device, findings)
+                writer.append({name: value.numpy(force=True) for name, value in fields.items()})
+
+    record.write(summary=findings.summary(), warnings=findings.warnings())
+    plot_constellation(findings, folder / outputs[1])
+    plot_jammer(findings, inputs.pilot_slots, folder / outputs[2])
+    print(*findings.report(), f"Wrote {', '.join(outputs)} to {folder}", sep="\n")
+    for warning in findings.warnings():
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _choose_receiver(config: DictConfig) -> Receiver:
+    """Take `ckpt`, or an untrained `receiver`, or else the shipped W-MAED."""
+    stated = config.constellation.name if "constellation" in config else None
+    constellation = stated or _USUAL_CONSTELLATION
+    if "receiver" not in config:
+        checkpoint = read_checkpoint(str(config.ckpt or f"w-maed-{constellation}"))
+        checkpoint.check_constellation(stated or checkpoint.constellation)
+        receiver = restore_receiver(checkpoint)
+    elif config.ckpt is None:
+        receiver = build_receiver(config.receiver, constellation).eval()
+    else:
+        raise InputError("Give ckpt= or receiver=, not both: a checkpoint names its receiver.")
+    if receiver.needs:
+        raise InputError(
+            f"{receiver.label} must be told the {receiver.needs[0].replace('_', ' ')}, which a "
+            "recording does not hold. Choose a blind receiver, such as receiver=maed."
+        )
+    return receiver
+
+
+def _announce(receiver: Receiver, inputs: Inputs) -> None:
+    recording = inputs.recording
+    print(
+        f"{receiver.label}, {receiver.constellation.name}: {recording.blocks} blocks of "
+        f"{recording.antennas} antennas, {inputs.users} users, {inputs.pilot_slots} pilot and "
+        f"{inputs.data_slots} data slots",
+        flush=True,
+    )
+    if recording.leftover:
+        print(f"The last {recording.leftover} samples fill no block, and are left out.")
+
+
+@torch.no_grad()
+def _detect(
+    receiver: Receiver,
+    inputs: Inputs,
+    start: int,
+    stop: int,
+    device: torch.device,
+    findings: Findings,
+) -> dict[str, Tensor]:
+    """Detect one piece, add it to `findings`, and return the fields to store."""
+    y, pilots = inputs.recording.read(start, stop).to(device), inputs.pilots(start, stop).to(device)
+    with warnings.catch_warnings():
+        # It counts from the start of the piece. The findings name the blocks of the recording.
+        warnings.filterwarnings("ignore", "NaN or Inf")
+        found = receiver(y, pilots)
+    y = torch.where(found.valid[:, None, None], y, 0)
+    found = with_jammer_findings(y, pilots, found, receiver.constellation)
+    fit = judge_fit(y, pilots, found, receiver.constellation)
+    findings.add(start, y, pilots, found, fit)
+    if (sent := inputs.sent_bits(start, stop)) is not None:
+        findings.compare(found, sent)
+    fields = {name: value for name, value in vars(found).items() if value is not None}
+    return fields | {"evm": fit.evm * found.valid, "plausible": fit.plausible & found.valid}

@@ -1,0 +1,116 @@
+import codecs
+from pathlib import Path
+
+import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from omegaconf import OmegaConf
+
+from maed_unfold.cli import simulate
+from maed_unfold.cli.config import plain
+from maed_unfold.cli.overrides import rewrite
+from maed_unfold.errors import InputError
+
+MINE = "# @package _global_\n# für später\nlink:\n  users: 3\nsnr_db: -10:2:10\n"
+
+
+def parsed(*arguments):
+    """Return the value that the last argument has once Hydra and OmegaConf have read it."""
+    override = OverridesParser.create().parse_overrides(rewrite(list(arguments))[1])[-1]
+    if override.is_sweep_override():
+        return [*override.sweep_string_iterator()]
+    return plain(OmegaConf.create({"key": override.value()}))["key"]
+
+
+@pytest.fixture
+def compose(cli, monkeypatch):
+    """Return the config that a command would run with."""
+    seen = []
+    monkeypatch.setattr(simulate, "run", lambda config: seen.append(plain(config)))
+    return lambda *arguments: cli("simulate", *arguments) or seen[-1]
+
+
+@pytest.fixture
+def with_file(compose, tmp_path):
+    def with_file(content):
+        (tmp_path / "my conf" / "setup").mkdir(parents=True, exist_ok=True)
+        (tmp_path / "my conf" / "setup" / "mine.yaml").write_bytes(content)
+        return compose("--config-dir=my conf", "+setup=mine")
+
+    return with_file
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["my runs/a=1 (new), é.npy", "C:\\data\\", "it's ${here}", "2024", "[a].mat", "true", "a\\'b"],
+)
+@pytest.mark.parametrize("key", ["out", "input", "channel.path", "+bits"])
+def test_a_path_arrives_as_typed(key, path):
+    assert parsed(f"{key}={path}") == path
+
+
+@settings(max_examples=100)
+@given(st.text("ab é=,()[]{}$\\'\":*#", max_size=8))
+def test_any_path_arrives_as_typed(text):
+    assert parsed(f"input=./{text}") == f"./{text}"
+
+
+def test_a_tilde_is_the_home_folder(compose, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert Path(compose("out=~/my runs")["out"]) == tmp_path / "my runs"
+
+
+@pytest.mark.parametrize("name", ["16QAM", "16-qam", "16 QAM", "QAM16", "'16-QAM'"])
+def test_constellations_as_people_spell_them(compose, name):
+    assert compose(f"constellation={name}")["constellation"]["name"] == "16qam"
+
+
+def test_commas_make_a_list_unless_it_is_a_sweep():
+    assert parsed("snr_db=0,5,10") == [0, 5, 10]
+    assert parsed("snr_db=−5") == -5
+    assert parsed("ckpt=[a=1.ckpt, b c.ckpt]") == ["a=1.ckpt", "b c.ckpt"]
+    assert parsed("-m", "input=a b.npy,c.npy") == ["'a b.npy'", "'c.npy'"]
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("capture.npy", "key=value"),
+        ("link.user=3", "Did you mean 'link.users'"),
+        ("users=3", "Did you mean 'link.users'"),
+        ("jammer=barage", "Did you mean 'barrage'"),
+        ("constellation=8psk", "Choose from: 16qam, 64qam, qpsk"),
+    ],
+)
+def test_a_mistake_suggests_what_to_type(compose, argument, message):
+    with pytest.raises(InputError, match=message):
+        compose(argument)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        MINE.encode(),
+        codecs.BOM_UTF8 + MINE.replace("\n", "\r\n").encode(),
+        MINE.encode("utf-16"),
+    ],
+    ids=["plain", "bom-crlf", "utf-16"],
+)
+def test_config_files_as_editors_save_them(with_file, content):
+    config = with_file(content)
+    assert (config["link"]["users"], config["snr_db"]) == (3, "-10:2:10")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (MINE.encode("cp1252"), r"mine\.yaml is not UTF-8"),
+        (MINE.replace("  users", "\tusers").encode(), r"mine\.yaml is not valid YAML.*line 4"),
+        (MINE.replace("users", "usres").encode(), "Did you mean 'link.users'"),
+        (b"- a list\n", "key: value"),
+    ],
+)
+def test_a_broken_config_file_is_explained(with_file, content, message):
+    with pytest.raises(InputError, match=message):
+        with_file(content)
