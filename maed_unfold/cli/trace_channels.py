@@ -38,8 +38,8 @@ def run(config: DictConfig) -> None:
         print(f"ITU-R P.2040 has no {material} at {config.carrier_ghz} GHz; using {ghz:g} GHz.")
 
     traced = tracer.trace(positions, seed)
-    traced = tqdm(traced, total=len(positions), unit="position", disable=not config.progress)
-    vectors, line_of_sight = (np.array(column) for column in zip(*traced, strict=True))
+    shown = tqdm(traced, total=len(positions), unit="position", disable=not config.progress)
+    vectors, line_of_sight = (np.array(column) for column in zip(*shown, strict=True))
     reached = vectors.any(-1)
     if not reached.any():
         raise InputError(

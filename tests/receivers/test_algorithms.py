@@ -125,11 +125,12 @@ def test_among_close_eigenvalues_the_start_nearly_reaches_the_largest(energy_db)
 
 
 @pytest.mark.parametrize("energy_db", [-torch.inf, 0, 30, 80])
-@pytest.mark.parametrize(("users", "lowest"), [(1, 0.9), (4, 0.8), (32, 0.9)])
-def test_a_jammer_cannot_inflate_the_scale_that_y_is_divided_by(users, lowest, energy_db):
-    """It reads low for a few users, whose strongest direction holds more than one's share."""
+@pytest.mark.parametrize("users", [1, 4, 32])
+def test_a_jammer_cannot_inflate_the_scale_that_y_is_divided_by(users, energy_db):
     blocks = make_link(energy_db=energy_db, users=users).draw(4, 20)
     gain = blocks.channel.abs().square().mean((1, 2)).sqrt()
     _, scale, _ = prepare(1e-5 * blocks.y, users)
     ratio = 1e5 * scale.flatten() / gain
-    assert lowest < ratio.min() <= ratio.max() < 1.1
+    # With a jammer in the strongest direction, U users' energy is left and counted as U − 1.
+    most = (users / max(users - 1, 1)) ** 0.5
+    assert 0.85 < ratio.min() <= ratio.max() < 1.02 * most
