@@ -34,8 +34,8 @@ schedule:
   clip_norm: 1.0
 
 data:
-  blocks_per_epoch: 600
-  validation_blocks: 120
+  blocks_per_epoch: 200
+  validation_blocks: 80
   scenarios: # each may also set weight, link, pilots, channel, jammer_antennas, jammer_symbols
     - jammers: [pilot]
       powers_db: [-inf, -inf, 0, 10, 20, 40, 80] # ρP; the floor is at -inf, so it comes twice

@@ -8,11 +8,13 @@ from omegaconf import DictConfig
 
 from maed_unfold.cli.config import differences, flatten, group_options, load_option, plain
 from maed_unfold.cli.runtime import RUNTIME_KEYS
+from maed_unfold.constellation import canonical_name
 from maed_unfold.errors import InputError, unknown
 from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
 from maed_unfold.training.saving import LAST
 
-_EARLIER_WORK = ("*.ckpt", "results.*", "detection.*")
+_EARLIER_WORK = ("[!.]*.ckpt", "results.*", "detection.*", "simulation.*")
+_GROUPS = ("constellation", "channel", "receiver")
 
 
 def typed_overrides() -> dict[str, str]:
@@ -28,6 +30,7 @@ def training_config(config: DictConfig) -> dict[str, Any]:
     if "recipe" in typed_overrides() and choices["recipe"] not in group_options("recipe"):
         raise unknown("recipe", choices["recipe"], group_options("recipe"))
     settings = {k: v for k, v in plain(config).items() if k not in (*RUNTIME_KEYS, "resume")}
+    settings["constellation"]["name"] = canonical_name(settings["constellation"]["name"])
     for group in ("receiver", "channel"):
         settings[group].setdefault("name", choices[group])
     return settings
@@ -49,12 +52,7 @@ def resumed_config(settings: dict[str, Any], checkpoint: Checkpoint, path: Path)
         stored["trainer"] = settings["trainer"]
 
     def as_typed(config: dict[str, Any]) -> dict[str, Any]:
-        keys = {f"{key}.name" if isinstance(settings.get(key), dict) else key for key in typed}
-        return {
-            key: value
-            for key, value in flatten(config)
-            if "recipe" in typed or any(f"{k}.".startswith(f"{key}.") for k in keys)
-        }
+        return {key: value for key, value in flatten(config) if _sets(typed, key)}
 
     if changed := differences(as_typed(stored), as_typed(settings)):
         raise InputError(
@@ -90,12 +88,20 @@ def earlier_run(folder: Path, settings: dict[str, Any]) -> Checkpoint | None:
     return None
 
 
+def _sets(typed: dict[str, str], key: str) -> bool:
+    """Tell whether an override sets `key`, a part of it, or a section that holds it."""
+    if "recipe" in typed and key.startswith(("loss.", "schedule.", "data.scenarios")):
+        return True
+    paths = [f"{name}.name." if name in _GROUPS else f"{name}." for name in typed]
+    return any(path.startswith(f"{key}.") or key.startswith(path) for path in paths)
+
+
 def _has_keys_of(stored: dict[str, Any], settings: dict[str, Any]) -> bool:
     """Tell whether both have the same sections, and the same keys in all but the groups."""
 
     def outline(config: dict[str, Any]) -> dict[str, Any]:
         return {
-            key: isinstance(value, dict) and (key in ("receiver", "channel") or set(value))
+            key: isinstance(value, dict) and (key in _GROUPS or set(value))
             for key, value in config.items()
         }
 

@@ -25,6 +25,7 @@ _DEFAULTS: dict[str, Any] = {
     "powers_db": [30],
     "snr_offset_db": [-2, 10],
 }
+_JAMMER_KEYS = ("jammers", "jammer_antennas", "jammer_symbols")
 _WATERFALL_LOAD = 32 / 128  # the U/B at which constellation.waterfall_db holds
 
 
@@ -44,20 +45,22 @@ def build_sources(config: dict[str, Any]) -> list[Source]:
         settings = config["channel"] if chosen else option("channel", name)
         return build_channel(settings, "training", **sizes)
 
-    constellation, sources = config["constellation"], []
+    constellation = config["constellation"]
+    sources = []
     for given in scenarios:
         scenario = _filled(given, _DEFAULTS, "data.scenarios")
         sizes = _filled(scenario["link"], config["link"], "data.scenarios.link")
         shape = {**sizes, "pilots": scenario["pilots"] or config["pilots"]}
-        load = _load(Link(constellation["name"], **shape))  # bad sizes fail before a file loads
+        Link(constellation["name"], **shape)  # bad sizes fail before a file loads
         model = channel(scenario["channel"] and str(scenario["channel"]), **sizes)
-        choices = [_listed(scenario, f"jammer{key}") for key in ("s", "_antennas", "_symbols")]
+        choices = [_listed(scenario, key) for key in _JAMMER_KEYS]
         jammers = [
             _jammer(option("jammer", str(kind)), antennas, symbols)
             for kind, antennas, symbols in itertools.product(*choices)
         ]
         weight = check_number("A scenario's weight", scenario["weight"], 0, 1e9) / len(jammers)
         waterfall = _decibels("constellation.waterfall_db", constellation.get("waterfall_db"))
+        load = sizes["users"] / sizes["antennas"]
         snr_db = _snr_range(scenario, waterfall + 10 * math.log10(load / _WATERFALL_LOAD))
         powers_db = tuple(
             check_number("powers_db", power, high=MAX_DECIBELS)
@@ -69,10 +72,6 @@ def build_sources(config: dict[str, Any]) -> list[Source]:
     if not any(source.weight for source in sources):
         raise InputError("data.scenarios needs at least one scenario with a weight above 0.")
     return sources
-
-
-def _load(link: Link) -> float:
-    return link.users / link.antennas
 
 
 def _filled(given: Any, defaults: dict[str, Any], name: str) -> dict[str, Any]:

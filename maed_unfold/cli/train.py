@@ -1,6 +1,8 @@
 """`maed-unfold train`: trains a receiver on simulated blocks."""
 
 import sys
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +20,15 @@ from maed_unfold.cli.resuming import (
 from maed_unfold.cli.runtime import command_line, output_folder, set_up_torch
 from maed_unfold.cli.scenarios import build_sources
 from maed_unfold.errors import InputError, check_count
+from maed_unfold.evaluation.team import Team, assemble, launched_rank
 from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.checkpoints import Checkpoint
 from maed_unfold.randomness import derive_seed
 from maed_unfold.training.data import SimulatedData
-from maed_unfold.training.fit import check_devices, fit, is_first_process
+from maed_unfold.training.fit import fit
 from maed_unfold.training.losses import make_loss
-from maed_unfold.training.module import Training
-from maed_unfold.training.reporting import Reporter
+from maed_unfold.training.module import Diverged, Training
+from maed_unfold.training.reporting import Reporter, event_writer
 from maed_unfold.training.saving import BEST, LAST, Interrupted, Saver
 from maed_unfold.training.schedule import Progress, Schedule
 
@@ -35,7 +38,6 @@ MAX_PROCESSES = 256
 def run(config: DictConfig) -> None:
     device = set_up_torch(config)
     processes = check_count("processes", config.processes, 1, MAX_PROCESSES)
-    check_devices(device, processes)
     if config.threads is None and processes > 1:
         torch.set_num_threads(max(1, torch.get_num_threads() // processes))
 
@@ -57,10 +59,12 @@ def run(config: DictConfig) -> None:
         except ValueError as error:
             raise InputError(f"{resume} is damaged: {error}.") from error
 
-    if folder is not None and is_first_process():
-        _lead(training, settings, folder, device, processes, config.progress)
-    elif not training.schedule.is_over(training.progress):
-        fit(training, device, processes, [])
+    with assemble(device, processes, partial(_follow, training)) as team:
+        if team.rank:
+            _follow(training, team)
+        else:
+            assert folder is not None
+            _lead(training, team, settings, folder, config.progress)
 
 
 def build_training(settings: dict[str, Any]) -> Training:
@@ -78,20 +82,22 @@ def build_training(settings: dict[str, Any]) -> Training:
 
 
 def _choose_folder(config: DictConfig, resume: Path | None) -> Path | None:
-    """Return the run's folder. Only the first process makes one, so the others may have none."""
+    """Return the run's folder. Under torchrun, only rank 0 makes a new one."""
     if config.out is None and resume is not None and resume.name == LAST and resume.is_file():
         make_writable_folder(resume.parent)
         return resume.parent
-    return output_folder(config, "train") if config.out is not None or is_first_process() else None
+    return None if config.out is None and launched_rank() else output_folder(config, "train")
+
+
+def _follow(training: Training, team: Team) -> None:
+    """Train in silence. The leader meets the same ends, and reports them."""
+    if not training.schedule.is_over(training.progress):
+        with suppress(Interrupted, Diverged):
+            fit(training, team.device, team.rank, team.size)
 
 
 def _lead(
-    training: Training,
-    settings: dict[str, Any],
-    folder: Path,
-    device: torch.device,
-    processes: int,
-    show_bar: bool,
+    training: Training, team: Team, settings: dict[str, Any], folder: Path, show_bar: bool
 ) -> None:
     """Train as the process that writes the checkpoints and speaks to the user."""
     receiver, progress, schedule = training.receiver, training.progress, training.schedule
@@ -102,9 +108,12 @@ def _lead(
         print(f"The run of {what} already ended with epoch {progress.epoch}.")
     else:
         since = f" from step {progress.step}" if progress.step else ""
-        print(f"Training {what} on {device}{since}. Output: {folder}", flush=True)
+        where = f"{team.size} × {team.device.type}" if team.size > 1 else team.device
+        print(f"Training {what} on {where}{since}. Output: {folder}", flush=True)
         try:
-            fit(training, device, processes, [saver, Reporter(training, folder, show_bar)])
+            with event_writer(folder, progress.step) as writer:
+                callbacks = [saver, Reporter(training, writer, show_bar)]
+                fit(training, team.device, team.rank, team.size, callbacks)
         except Interrupted as interruption:
             print(f"Interrupted at step {progress.step}. To go on, run:", file=sys.stderr)
             print(f"  {_resume_command(folder)}", file=sys.stderr)

@@ -21,6 +21,8 @@ from maed_unfold.resources import shipped_folder
 FORMAT = "maed-unfold-checkpoint"
 VERSION = 1
 MAX_BYTES = 2**30
+MAX_CONFIG_VALUES = 100_000
+_MAX_CONFIG_DEPTH = 20
 
 # A checkpoint only ever selects from this table; it never names code to import.
 _BUILT_IN = {"so_maed": "SOMAED", "w_maed": "WMAED"}
@@ -112,9 +114,16 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> Checkpoint:
     for field, kind in {"format_version": int, **_FIELDS}.items():
         if not isinstance(stored.get(field), kind):
             raise InputError(f"{path} is damaged: its '{field}' is missing or of the wrong type.")
-    weights = stored["weights"].values()
-    if not all(isinstance(w, Tensor) and _is_sound(w) for w in weights):
+    if not all(isinstance(name, str) and _is_sound(w) for name, w in stored["weights"].items()):
         raise InputError(f"{path} is damaged: its weights are not all finite tensors.")
+    if not _is_plain(stored["config"]):
+        raise InputError(f"{path} is damaged: its config is not plain data of a sensible size.")
+    configured = stored["config"].get("constellation")
+    if isinstance(configured, dict) and configured.get("name") != stored["constellation"]:
+        raise InputError(
+            f"{path} is damaged: it holds weights for {stored['constellation']}, "
+            f"and its config says {configured.get('name')}."
+        )
     return Checkpoint(
         **{field: stored[field] for field in _FIELDS}, training=stored.get("training")
     )
@@ -128,9 +137,24 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     write_bytes(path, buffer.getvalue())
 
 
-def _is_sound(weight: Tensor) -> bool:
+def _is_sound(weight: Any) -> bool:
+    if not isinstance(weight, Tensor) or weight.layout != torch.strided or weight.is_meta:
+        return False
     # A few stored bytes can declare a huge tensor, by a stride of zero.
     return weight.numel() <= MAX_BYTES // 4 and bool(weight.isfinite().all())
+
+
+def _is_plain(config: dict[str, Any]) -> bool:
+    """Walk level by level, as a small pickle can nest a list in itself, or a million times."""
+    level: list[Any] = [config]
+    for _ in range(_MAX_CONFIG_DEPTH):
+        if not all(isinstance(v, dict | list | str | int | float | None) for v in level):
+            return False
+        nested = [v for v in level if isinstance(v, dict | list)]
+        if sum(map(len, nested)) > MAX_CONFIG_VALUES:
+            return False
+        level = [item for v in nested for item in (v.values() if isinstance(v, dict) else v)]
+    return not level
 
 
 def _read_plain_data(path: Path) -> Any:

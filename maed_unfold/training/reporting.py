@@ -1,5 +1,9 @@
 """What a run shows: a progress bar, a line for each epoch, and TensorBoard events."""
 
+import errno
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +14,38 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from maed_unfold.errors import InputError
 from maed_unfold.training.module import Training
 
 _ROW = "{:>5}  {:>10}  {:>13}  {:>15}  {:>14}"
 
 
+@contextmanager
+def event_writer(folder: Path, step: int) -> Iterator[SummaryWriter]:
+    """Write TensorBoard events after `step`, and report a full disk in one line."""
+    usual = threading.excepthook
+    # The writer's thread fails first, and the next call to the writer raises the same error.
+    threading.excepthook = lambda failure: _is_full(failure.exc_value) or usual(failure)
+    try:
+        # A killed run has logged steps past its checkpoint, which TensorBoard is to forget.
+        with SummaryWriter(str(folder), purge_step=step + 1) as writer:
+            yield writer
+    except OSError as error:
+        if not _is_full(error):
+            raise
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Make room, and resume its last.ckpt."
+        ) from error
+    finally:
+        threading.excepthook = usual
+
+
 class Reporter(Callback):
     """Counts epochs and steps from the start of the run, however often it was resumed."""
 
-    def __init__(self, training: Training, folder: Path, show_bar: bool) -> None:
-        self.training, self.progress, self.show_bar = training, training.progress, show_bar
-        # A killed run has logged steps past its checkpoint, which TensorBoard is to forget.
-        self.writer = SummaryWriter(str(folder), purge_step=self.progress.step + 1)
+    def __init__(self, training: Training, writer: SummaryWriter, show_bar: bool) -> None:
+        self.training, self.progress = training, training.progress
+        self.writer, self.show_bar = writer, show_bar
         self.bar = tqdm(disable=True)
         self.batch_size = 0
 
@@ -60,16 +84,16 @@ class Reporter(Callback):
         row = _ROW.format(self.progress.epoch, self.batch_size or "", trained, loss, ber)
         print(row, flush=True)
 
-    def on_fit_end(self, *_: Any) -> None:
-        self.writer.close()
-
     def on_exception(self, *_: Any) -> None:
         self.bar.close()
-        self.writer.close()
 
     def _log(self, scalars: dict[str, float]) -> None:
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, self.progress.step)
+
+
+def _is_full(error: BaseException | None) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _plot(name: str, values: Tensor) -> Figure:
