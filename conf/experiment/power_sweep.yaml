@@ -6,7 +6,10 @@ experiment:
   name: power_sweep
   title: One set of weights against jammers of any power
   receivers: so_maed
-  snr_db: { qpsk: "0:1:12", 16qam: "6:1:18", 64qam: "12:1:24" }
+  snr_db:
+    qpsk: ["0:1:8", "10:2:14"]
+    16qam: ["6:1:14", "16:2:20"]
+    64qam: ["12:1:20", "22:2:26"]
   floor_snr_db: { qpsk: 14, 16qam: 20, 64qam: 26 }
   cases:
     - jammer: [barrage, pilot, data, sparse]

@@ -8,10 +8,13 @@ experiment:
   receivers: [so_maed, maed, lmmse, genie_pos, jl_simo]
   snr_db: { qpsk: "-2:1:14", 16qam: "4:1:20", 64qam: "10:1:26" }
   cases:
-    - jammer: [barrage, pilot, data, sparse]
+    - &weak
+      jammer: [barrage, pilot, data, sparse]
       jammer.power_db: 0
       jammer.symbols: constellation
-      cap_snr_db: { qpsk: [], 16qam: 20, 64qam: [] }
+    - <<: *weak
+      receivers: [maed, genie_pos]
+      floor_snr_db: { qpsk: [], 16qam: 20, 64qam: [] }
     - jammer: [barrage, pilot, data, sparse]
       jammer.energy_db: 30
       receivers: maed

@@ -1,6 +1,7 @@
 """`maed-unfold evaluate`: measure error rates, or reproduce an experiment."""
 
 import json
+import shlex
 import signal
 import sys
 import threading
@@ -26,7 +27,7 @@ from maed_unfold.evaluation.monte_carlo import MonteCarlo, follow
 from maed_unfold.evaluation.plan import Case, Plan, as_list
 from maed_unfold.evaluation.results import Results, read_results
 from maed_unfold.evaluation.tables import Summary
-from maed_unfold.evaluation.team import Team, assemble, launched_rank
+from maed_unfold.evaluation.team import LostProcessError, Team, assemble, launched_rank
 from maed_unfold.files.atomic import write_text
 from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
 
@@ -172,9 +173,10 @@ def _resumable(folder: Path) -> Iterator[None]:
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         yield
-    except (KeyboardInterrupt, SystemExit):
+    except (KeyboardInterrupt, SystemExit, LostProcessError):
         out = folder.parent if HydraConfig.get().mode == RunMode.MULTIRUN else folder
-        print(f"Finished points are saved. To go on, repeat with out={out}", file=sys.stderr)
+        override = shlex.quote(f"out={out}")
+        print(f"Finished points are saved. To go on, repeat with {override}", file=sys.stderr)
         raise
     finally:
         if ours:

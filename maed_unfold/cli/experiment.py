@@ -71,12 +71,13 @@ def build_experiment(config: DictConfig, given: dict[str, Checkpoint]) -> Experi
     title = spec["title"] or "{0.antennas} antennas, {0.users} users, {1} channel".format(
         cases[0].link, cases[0].settings.get("channel")
     )
+    grid, floors = (_snrs(spec[key], constellation) for key in ("snr_db", "floor_snr_db"))
     return Experiment(
         f"{title}; {name}",
         plan,
         [claim for claim in claims if _admit(claim, plan, [*known, *contenders])],
         _build_panels(spec["panels"], plan),
-        _snrs(spec["floor_snr_db"], constellation),
+        [snr for snr in floors if snr not in grid],
     )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, MissingMandatoryValue, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -29,10 +30,17 @@ def launch(command: str, arguments: list[str]) -> None:
         import_extra("hydra_plugins.hydra_submitit_launcher", "slurm")
     config_source.install()
     _register_resolvers()
-    _expose_user_modules(options)
+    folders, mistakes = _user_folders(options), []
 
     def task(config: DictConfig) -> None:
-        _run_job(command, config)
+        sys.path += [folder for folder in folders if folder not in sys.path]
+        try:
+            _run_job(command, config)
+        except InputError as mistake:
+            # Hydra adds a line that names the failed job, which helps only in a sweep.
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            mistakes.append(mistake)
 
     conf = str(shipped_folder("conf"))
     typed, os.environ["HYDRA_FULL_ERROR"] = sys.argv, "1"
@@ -43,6 +51,8 @@ def launch(command: str, arguments: list[str]) -> None:
         raise _explain(error, command, overrides) from error
     finally:
         sys.argv = typed
+    if mistakes:
+        raise mistakes[0]
 
 
 def _run_job(command: str, config: DictConfig) -> None:
@@ -60,16 +70,15 @@ def _register_resolvers() -> None:
         OmegaConf.register_new_resolver(name, resolver, replace=True, use_cache=cache)
 
 
-def _expose_user_modules(options: list[str]) -> None:
-    """Let a `_target_` name a module in the working folder, or in or beside a config folder."""
+def _user_folders(options: list[str]) -> list[str]:
+    """List where a `_target_`'s module may be: in or beside a config folder, or the working one."""
     pairs = itertools.pairwise(options)
     folders = [Path(value).resolve() for name, value in pairs if name in ("--config-dir", "-cd")]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"The config folder {folder} does not exist.")
-    if folders:
-        places = [*folders, *(folder.parent for folder in folders), Path.cwd()]
-        sys.path += [str(place) for place in places if str(place) not in sys.path]
+    places = [*folders, *(folder.parent for folder in folders), Path.cwd()] if folders else []
+    return list(dict.fromkeys(map(str, places)))
 
 
 def _leaves(config: DictConfig) -> dict[str, Any]:

@@ -11,10 +11,10 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
-from maed_unfold.evaluation.estimates import Curve
 from maed_unfold.evaluation.plan import Case, Plan, describe
 from maed_unfold.evaluation.results import Results
 from maed_unfold.files.atomic import atomic_path
@@ -34,7 +34,7 @@ _STYLES = {
 _SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")
 _SPARE_MARKERS = ("P", "h", ">", "p", "d", "1")
 _DASHES = ((), (5, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2.5, 2.5), (9, 2), (4, 1.2, 1, 1.2, 1, 1.2))
-_USER_GROUPS = {"impersonated": "impersonated user", "others": "other users"}
+_USER_GROUPS = {"impersonated": ("impersonated user", (5, 2)), "others": ("other users", (1, 1.5))}
 _RC: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -104,6 +104,9 @@ def draw(results: Results, panels: list[Panel], title: str, floors: list[float])
     # Set afterwards, since matplotlib reads meaning into a label's underscores and dollars.
     for text, label in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, parse_math=False)
+    # Laid out once here, and not again for each file.
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
     return figure
 
 
@@ -136,9 +139,14 @@ class _Painter:
         for case in panel.cases:
             variant = describe({k: v for k, v in case.shown.items() if k not in panel.shared})
             for name in case.duties:
-                split = len(panel.cases) == 1 and self.results.curve(case, name, "others")
-                for count, words in _USER_GROUPS.items() if split else [(None, variant)]:
-                    self._curve(axes, self.results.curve(case, name, count), name, words)
+                # Only a blind receiver can mistake a jammer for a user.
+                is_blind = not self.results.plan.contenders[name].receiver.needs
+                if is_blind and len(panel.cases) == 1 and self.results.curve(case, name, "others"):
+                    for count, (words, dashes) in _USER_GROUPS.items():
+                        self.dashes[words] = dashes
+                        self._curve(axes, case, name, count, words)
+                else:
+                    self._curve(axes, case, name, None, variant)
         ticks = MaxNLocator(7, steps=[1, 2, 4, 5, 10]).tick_values(self.first, self.last + 1e-6)
         snrs = [snr for snr in ticks if self.first <= snr <= self.last] or [self.first]
         snrs += self.floors
@@ -148,8 +156,7 @@ class _Painter:
         end = self._place(self.floors[-1]) + self.step / 4 if self.floors else self.last
         axes.set(xlim=(self.first - self.step / 4, end + self.step / 4), xlabel="SNR (dB)")
         axes.set_yscale("log")
-        axes.tick_params(axis="y", which="minor", left=False, labelleft=False)
-        axes.yaxis.set_minor_locator(mpl.ticker.NullLocator())
+        axes.yaxis.set_minor_locator(NullLocator())
         axes.grid(color="0.85", linewidth=0.4)
         axes.axhline(self.results.plan.target, color="0.55", linewidth=0.5, zorder=1)
 
@@ -167,19 +174,20 @@ class _Painter:
             entries["no errors: upper bound"] = Line2D([], [], c="k", ls="", marker="$↓$", ms=7)
         return entries
 
-    def _curve(self, axes: Axes, curve: Curve, name: str, words: str) -> None:
+    def _curve(self, axes: Axes, case: Case, name: str, count: str | None, words: str) -> None:
+        curve, style = self.results.curve(case, name, count), self._style(name)
         self.receivers.add(name)
-        style = self._style(name)
         if words:
-            style["dashes"] = self.dashes.setdefault(
-                words, _DASHES[len(self.dashes) % len(_DASHES)]
-            )
+            unused = _DASHES[len(self.dashes) % len(_DASHES)]
+            style["dashes"] = self.dashes.setdefault(words, unused)
         # A line joins neighbours only: it claims nothing about points that were skipped.
-        seen = [snr for snr, tally in curve.items() if tally.errors]
-        for part in ([s for s in seen if s <= self.last], [s for s in seen if s > self.last]):
-            if part:
-                places, rates = [self._place(s) for s in part], [curve[s].rate for s in part]
-                lows, highs = np.array([curve[snr].interval() for snr in part]).T
+        seen = {snr for snr, tally in curve.items() if tally.errors}
+        planned = sorted(case.duties[name])
+        for (is_seen, _), run in itertools.groupby(planned, lambda s: (s in seen, s > self.last)):
+            if is_seen:
+                snrs = list(run)
+                places, rates = [self._place(s) for s in snrs], [curve[s].rate for s in snrs]
+                lows, highs = np.array([curve[snr].interval() for snr in snrs]).T
                 axes.plot(places, rates, **style)
                 axes.vlines(places, lows, highs, color=style["color"], linewidth=0.6)
                 self.rates += rates

@@ -15,12 +15,12 @@ from maed_unfold.receivers.base import Receiver
 _BATCH_SAMPLES = 8 * 128 * 160
 _LARGEST_BATCH = 128
 
+_ALWAYS_SHOWN = ("jammer", "jammer.energy_db", "jammer.power_db")
 _SPELLING = {
-    "jammer": "{}",
+    "jammer": "{} jammer",
     "jammer.energy_db": "ρE = {} dB",
     "jammer.power_db": "ρP = {} dB",
     "jammer.antennas": "I = {}",
-    "jammer.symbols": "{} symbols",
     "link.antennas": "B = {}",
     "link.users": "U = {}",
     "link.pilot_slots": "T = {}",
@@ -30,6 +30,8 @@ _SPELLING = {
 }
 _SPECIAL_SPELLING = {
     ("jammer", "none"): "no jammer",
+    ("jammer", "data_dependent"): "data-dependent jammer",
+    ("pilots", "hadamard"): "Hadamard pilots",
     ("jammer.pauses", True): "pausing",
     ("jammer.pauses", False): "not pausing",
 }
@@ -168,23 +170,23 @@ class Plan:
 
 
 def label_cases(cases: list[Case]) -> None:
-    """Let each label name the jammer, its strength, and all else that tells the cases apart."""
-    keys = [*_SPELLING, *(key for case in cases for key in case.settings)]
-    for key in dict.fromkeys(keys):
-        values = {str(case.settings[key]) for case in cases if key in case.settings}
-        implied = key == "jammer.kind" or key.endswith("._target_")
-        if key in ("jammer", "jammer.energy_db", "jammer.power_db") or (
-            len(values) > 1 and not implied
-        ):
-            for case in cases:
-                if case.settings.get(key) is not None:
-                    case.shown[key] = case.settings[key]
-    if len({case.label for case in cases}) < len(cases):
-        raise InputError("Two cases differ only in their class. Give each config its own name.")
+    """Let each label name the jammer, what varies in the link, and what else tells cases apart."""
+    keys = dict.fromkeys([*_SPELLING, *(key for case in cases for key in case.settings)])
+    for key in keys:
+        if key in _SPELLING:
+            usual = "1" if key == "jammer.antennas" else str(cases[0].settings.get(key))
+            values = {str(case.settings[key]) for case in cases if key in case.settings}
+            is_shown = key in _ALWAYS_SHOWN or values != {usual}
+        else:
+            labels = {case.label for case in cases}
+            is_shown = len({(c.label, str(c.settings.get(key))) for c in cases}) > len(labels)
+        for case in cases:
+            if is_shown and case.settings.get(key) is not None:
+                case.shown[key] = case.settings[key]
 
 
 def describe(settings: dict[str, Any]) -> str:
-    """Spell settings for a person, as in `pilot, ρP = 0 dB, I = 2`."""
+    """Spell settings for a person, as in `pilot jammer, ρP = 0 dB, I = 2`."""
     words = []
     for key, value in settings.items():
         special = _SPECIAL_SPELLING.get((key, value)) if isinstance(value, str | bool) else None

@@ -25,17 +25,19 @@ class Summary:
             for name in case.duties
         }
         self.rate_name = "BER" if self.plan.code_rate is None else "codeword error rate"
-        self.snr_title = f"SNR in dB at a {self.rate_name} of {_rate(self.plan.target)}"
+        self.snr_title = f"SNR in dB at a {self.rate_name} of {_limit(self.plan.target)}"
 
     def text(self) -> str:
         parts = []
         if len(self.plan.cases) == 1:
             (case,) = self.plan.cases
-            title = f"{self.rate_name}; jammer: {case.label} (<: no errors; blank: not simulated)"
+            title = f"{self.rate_name}; {case.label} (<: no errors; blank: not simulated)"
             parts.append(f"{title}\n{_aligned(self._rate_table(case))}")
         parts.append(f"{self.snr_title}, with 95 % intervals\n{_aligned(self._snr_table())}")
         for says, limits, measured, place, verdict in self._claims_table()[1:]:
-            lines = [f"{verdict.upper()}: {says}", f"{limits}; measured {measured} ({place})"]
+            word, *counts = verdict.split(" ", 1)
+            heading = " ".join([word.upper(), *counts])
+            lines = [f"{heading}: {says}", f"{limits}; measured {measured} ({place})"]
             parts.append(
                 "\n    ".join(textwrap.fill(x, 96, subsequent_indent="    ") for x in lines)
             )
@@ -97,9 +99,7 @@ class Summary:
             "rises": "rises",
             "llr_gain": "share of cross-entropy saved",
         }[claim.measure]
-        low, high = (
-            _rate(x) if 0 < abs(x) < 0.01 else f"{x:g}" for x in (claim.at_least, claim.at_most)
-        )
+        low, high = _limit(claim.at_least), _limit(claim.at_most)
         if math.isinf(claim.at_least) or math.isinf(claim.at_most):
             return f"{name} ≤ {high}" if math.isinf(claim.at_least) else f"{name} ≥ {low}"
         return f"{low} ≤ {name} ≤ {high}"
@@ -133,10 +133,10 @@ def _spell(estimate: Estimate, measure: str) -> str:
     }.get(measure, "{:.2f}".format)
     value, low, high = estimate.value, estimate.low, estimate.high
     has_low, has_high = low > (0 if measure in ("rate", "ratio") else -math.inf), high < math.inf
-    if low == high:
-        return number(value)
     if estimate.replicates is not None:
         return f"{number(value)} ± {number(high - value)}"
+    if low == high:
+        return number(value)
     if has_low and has_high:
         bounds = f"{number(low)} to {number(high)}"
     elif has_low or has_high:
@@ -151,7 +151,11 @@ def _short_rate(estimate: Estimate) -> str:
 
 
 def _rate(value: float) -> str:
-    return f"{value:.1e}".replace(".0e", "e").replace("e-0", "e-").removesuffix("e+00")
+    return f"{value:#.2g}" if value >= 0.01 else f"{value:.1e}".replace("e-0", "e-")
+
+
+def _limit(value: float) -> str:
+    return _rate(value).replace(".0e", "e") if 0 < value < 0.01 else f"{value:g}"
 
 
 def _plain(estimate: Estimate) -> dict[str, float | None]:
