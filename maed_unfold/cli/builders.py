@@ -6,7 +6,7 @@ from typing import Any
 from hydra.utils import get_object
 from omegaconf import DictConfig
 
-from maed_unfold.cli.config import load_option, misspelt, plain
+from maed_unfold.cli.config import group_options, load_option, misspelt, plain
 from maed_unfold.errors import InputError
 from maed_unfold.files.checkpoints import Checkpoint
 from maed_unfold.link.channels import ChannelModel, Split
@@ -62,9 +62,8 @@ def build_jammer(config: DictConfig | dict[str, Any]) -> Jammer:
 def build_link(config: DictConfig, split: Split) -> Link:
     """Build the link of a config with `constellation`, `link`, `pilots`, `channel` and `jammer`."""
     sizes = plain(config.link)
-    Link(
-        config.constellation.name, pilots=config.pilots, **sizes
-    )  # bad sizes fail before a file loads
+    # Bad sizes fail before a file loads.
+    Link(config.constellation.name, pilots=config.pilots, **sizes)
     return Link(
         config.constellation.name,
         pilots=config.pilots,
@@ -80,8 +79,19 @@ def build_receiver(config: DictConfig | dict[str, Any], constellation: str) -> R
 
 
 def restore_receiver(checkpoint: Checkpoint) -> Receiver:
-    """Build a checkpoint's receiver from the config file of its name, never from its own config."""
+    """Build a checkpoint's receiver, with the settings that it was trained with.
+
+    The class comes from the config file of its name, never from the checkpoint's own config.
+    """
+    if checkpoint.receiver not in group_options("receiver"):
+        raise InputError(
+            f"The checkpoint holds the receiver '{checkpoint.receiver}', which has no config file "
+            "here. Add the --config-dir=DIR that it was trained with."
+        )
     config = plain(load_option("receiver", checkpoint.receiver))
-    if "layers" in config:
+    trained = checkpoint.config.get("receiver")
+    if isinstance(trained, dict):
+        config |= {key: trained[key] for key in config.keys() & trained.keys() - {"_target_"}}
+    if "layers" in config and checkpoint.layers:
         config["layers"] = checkpoint.layers
     return checkpoint.restore(build_receiver(config, checkpoint.constellation))

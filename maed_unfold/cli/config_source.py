@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
@@ -28,13 +29,7 @@ class TolerantSource(FileConfigSource):
         if not path.is_file():
             raise ConfigLoadError(f"Config not found : {path}")
         text = _BARE_RANGE.sub(r"\1'\2'", _decode(path))
-        try:
-            if not isinstance(yaml.safe_load(text), dict | None):
-                raise InputError(f"{path} must hold lines of the form 'key: value'.")
-            config = DictConfig(OmegaConf.create(text))
-        except yaml.YAMLError as error:
-            reason = " ".join(str(error).split()).replace('in "<unicode string>", ', "at ")
-            raise InputError(f"{path} is not valid YAML: {reason}") from error
+        config = DictConfig(_parse(text, path))
         group, _, option = config_path.partition("/")
         # Results and checkpoints refer to a receiver, jammer or channel by this name.
         if "_target_" in config and group in _NAMED_GROUPS:
@@ -58,6 +53,16 @@ TolerantSource.__name__ = FileConfigSource.__name__
 def install() -> None:
     Plugins.instance()  # its first use registers the source that is replaced here
     SourcesRegistry.instance().types["file"] = TolerantSource
+
+
+def _parse(text: str, path: Path) -> Any:
+    try:
+        if not isinstance(yaml.safe_load(text), dict | None):
+            raise InputError(f"{path} must hold lines of the form 'key: value'.")
+        return OmegaConf.to_container(OmegaConf.create(text))
+    except yaml.YAMLError as error:
+        reason = " ".join(str(error).split()).replace('in "<unicode string>", ', "at ")
+        raise InputError(f"{path} is not valid YAML: {reason}") from error
 
 
 def _decode(path: Path) -> str:

@@ -34,9 +34,9 @@ def compose(cli, monkeypatch):
 @pytest.fixture
 def with_file(compose, tmp_path):
     def with_file(content):
-        (tmp_path / "my conf" / "setup").mkdir(parents=True, exist_ok=True)
-        (tmp_path / "my conf" / "setup" / "mine.yaml").write_bytes(content)
-        return compose("--config-dir=my conf", "+setup=mine")
+        (tmp_path / "my conf" / "recipe").mkdir(parents=True, exist_ok=True)
+        (tmp_path / "my conf" / "recipe" / "mine.yaml").write_bytes(content)
+        return compose("--config-dir=my conf", "+recipe=mine")
 
     return with_file
 
@@ -62,8 +62,8 @@ def test_a_tilde_is_the_home_folder(compose, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["16QAM", "16-qam", "16 QAM", "QAM16", "'16-QAM'"])
-def test_constellations_as_people_spell_them(compose, name):
-    assert compose(f"constellation={name}")["constellation"]["name"] == "16qam"
+def test_constellations_as_people_spell_them(name):
+    assert parsed(f"constellation={name}") == "16qam"
 
 
 def test_commas_make_a_list_unless_it_is_a_sweep():
@@ -94,8 +94,9 @@ def test_a_mistake_suggests_what_to_type(compose, argument, message):
         MINE.encode(),
         codecs.BOM_UTF8 + MINE.replace("\n", "\r\n").encode(),
         MINE.encode("utf-16"),
+        f"---\n# A title\n{MINE}".encode(),
     ],
-    ids=["plain", "bom-crlf", "utf-16"],
+    ids=["plain", "bom-crlf", "utf-16", "titled"],
 )
 def test_config_files_as_editors_save_them(with_file, content):
     config = with_file(content)
