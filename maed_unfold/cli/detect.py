@@ -99,11 +99,12 @@ def _detect(
         # It counts from the start of the piece. The findings name the blocks of the recording.
         warnings.filterwarnings("ignore", "NaN or Inf")
         found = receiver(y, pilots)
-    y = torch.where(found.valid[:, None, None], y, 0)
+    valid = found.valid
+    y = torch.where(valid[:, None, None], y, 0)
     found = with_jammer_findings(y, pilots, found, receiver.constellation)
     fit = judge_fit(y, pilots, found, receiver.constellation)
     findings.add(start, y, pilots, found, fit)
     if (sent := inputs.sent_bits(start, stop)) is not None:
         findings.compare(found, sent)
     fields = {name: value for name, value in vars(found).items() if value is not None}
-    return fields | {"evm": fit.evm * found.valid, "plausible": fit.plausible & found.valid}
+    return fields | {"evm": fit.evm * valid, "plausible": fit.plausible & valid}

@@ -37,8 +37,7 @@ class Inputs:
                 check_count(f"link.{key}", link[key], 1, limit)
 
         self._pilots = self._find_pilots(str(config.pilots), link.pilot_slots)
-        is_stack = isinstance(self._pilots, Stack)
-        self.pilot_slots = (self._pilots.item_shape if is_stack else self._pilots.shape)[1]
+        self.pilot_slots = self.pilots(0, 1).shape[-1]
         self.recording = Recording(
             self._open(config.input),
             antennas=link.antennas,
@@ -50,7 +49,7 @@ class Inputs:
             offset=config.offset,
         )
         check_sizes(self.recording.antennas, self.users, self.pilot_slots, self.data_slots)
-        if isinstance(self._pilots, Stack) and len(self._pilots) > 1:
+        if isinstance(self._pilots, Stack):
             self._check_blocks("pilots", self._pilots)
         check_blocks(self.recording.read(0, 1), self.pilots(0, 1))
 
@@ -64,8 +63,6 @@ class Inputs:
         """Return (U, T), or (stop − start, U, T) where each block has its own."""
         if isinstance(self._pilots, Tensor):
             return self._pilots
-        if len(self._pilots) == 1:
-            return to_complex(self._pilots.whole()[0])
         return to_complex(self._pilots.read(start, stop))
 
     def sent_bits(self, start: int, stop: int) -> Tensor | None:
@@ -84,7 +81,8 @@ class Inputs:
             raise InputError("Random pilots cannot be known from their name. Give pilots=FILE.")
         if not Path(name).suffix:
             raise unknown("pilots", name, [*_KNOWN_DESIGNS, "FILE"])
-        return find_pilots(self._open(name), self._config.pilots_variable, self.users, slots)
+        stack = find_pilots(self._open(name), self._config.pilots_variable, self.users, slots)
+        return to_complex(stack.whole()[0]) if len(stack) == 1 else stack
 
     def _check_blocks(self, key: str, stack: Stack) -> None:
         if len(stack) != self.recording.blocks:

@@ -12,7 +12,7 @@ from maed_unfold.files.array import MAX_STREAMED_VALUES, Array, check_declared
 from maed_unfold.files.array_file import ArrayFile
 from maed_unfold.files.axes import Layout, Role, Stack, exactly, layouts, only_layout
 from maed_unfold.files.writers import VERSION
-from maed_unfold.limits import MAX_ANTENNAS
+from maed_unfold.limits import MAX_ANTENNAS, MAX_SLOTS
 
 _USUAL_ANTENNAS = 128
 _SIMULATION_FIELDS = {"format_version", "bits", "pilots", "noise_variance"}
@@ -77,7 +77,7 @@ class Recording:
 
 def find_pilots(file: ArrayFile, variable: str | None, users: int, slots: int | None) -> Stack:
     """Find one pilot matrix (U, T), or one for each block."""
-    lengths = [exactly(users), exactly(slots) if slots else lambda length: length >= users]
+    lengths = [exactly(users), exactly(slots) if slots else lambda n: users <= n <= MAX_SLOTS]
     wanted = f"pilots of {users} users by {slots or f'at least {users}'} slots"
     remedy = "Check link.users and link.pilot_slots."
     return _find(file, "pilots", variable, [lengths], wanted, remedy, ("complex", "real"))
@@ -113,7 +113,7 @@ def _find(
         found = (layouts(array, [Role(fits) for fits in form]) for form in forms)
         return next(filter(None, found), [])
 
-    _is_simulation(file)
+    _is_simulation(file)  # refuses a later format
     if variable is None and name in file.arrays:
         variable = name
     array = file.choose(

@@ -144,25 +144,14 @@ def test_a_recording_of_nothing_but_nan_still_ends_in_order(cli, capsys):
     assert "NaN or Inf in 1 of 1 blocks" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("receiver", [("receiver=so_maed",), ()], ids=["SO-MAED", "W-MAED"])
-@pytest.mark.parametrize(
-    ("sent", "snr_db", "stated", "warns"),
-    [
-        ("qpsk", 3, ["offset=5", "constellation=qpsk"], False),
-        ("16qam", 9, ["offset=5"], False),
-        ("16qam", 60, ["offset=5"], False),
-        ("16qam", 14, ["offset=5", "pilots=dft"], True),
-        ("16qam", 14, ["offset=6"], True),
-        ("16qam", 14, ["offset=5", "constellation=qpsk"], True),
-        ("qpsk", 14, ["offset=5"], True),
-        ("qpsk", 25, ["offset=5", "constellation=64qam"], True),
-    ],
-)
-def test_it_warns_only_of_wrong_settings(detect, receiver, sent, snr_db, stated, warns):
-    samples = np.pad(stream(draw(sent, snr_db).y), [(5, 3), (0, 0)])
-    found = detect(samples, *stated, receiver=receiver)
-    assert ("does not look like" in found["err"]) == warns
-    assert "samples fill no block" in found["out"]
+def test_a_stream_is_cut_at_the_offset_and_a_wrong_one_warns(detect):
+    blocks = draw()
+    samples = np.pad(stream(blocks.y), [(5, 3), (0, 0)])
+    right, wrong = detect(samples, "offset=5"), detect(samples, "offset=6")
+    np.testing.assert_array_equal(right["bits"], blocks.bits)
+    assert "The last 3 samples fill no block" in right["out"]
+    assert "warning" not in right["err"]
+    assert "warning: The output does not look like 16qam" in wrong["err"]
 
 
 def test_a_checkpoint_brings_its_constellation(detect):

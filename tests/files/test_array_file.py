@@ -1,6 +1,7 @@
 import io
 import pickle
 import struct
+import subprocess
 import sys
 import zipfile
 
@@ -52,6 +53,18 @@ def test_a_stack_is_read_in_any_pieces(save, any_format, noise, monkeypatch, map
         assert len(stack) == 12
         for start, stop in [(0, 12), (3, 9), (11, 12)]:
             np.testing.assert_array_equal(stack.read(start, stop), expected[start:stop])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+def test_blocks_spread_over_a_large_file_take_little_memory(tmp_path):
+    path = tmp_path / "block-last.npy"
+    npy.open_memmap(path, "w+", "c8", (128, 1024, 512))  # 512 MiB, of which nothing is written
+    script = (
+        "import sys; from maed_unfold.files.axes import ArrayFile, Stack;"
+        "Stack(ArrayFile(sys.argv[1]).arrays['array'], (0, 1)).read(0, 2);"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", script, path])) < 200_000  # kB
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import h5py
 import hdf5storage
 import numpy as np
@@ -63,6 +65,19 @@ def test_a_large_mat_file_becomes_version_7_3(write, noise, monkeypatch):
     monkeypatch.setattr(writers, "_MAX_MAT5_BYTES", 100)
     y = noise(5, 3, 4)
     np.testing.assert_array_equal(load_mat73(write("mat", y=y))["y"], y)
+
+
+@pytest.mark.parametrize("file_format", ["npz", "mat73", "h5", "sigmf"])
+def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, file_format):
+    monkeypatch.setattr(writers, "_PIECE_BYTES", 2**18)
+    piece = np.ones((8, 64, 64), "c8")
+    tracemalloc.start()
+    with ArrayWriter(tmp_path / f"out{SUFFIXES[file_format]}", file_format, 8 * 32) as writer:
+        for _ in range(32):
+            writer.append({"y": piece})
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 16 * piece.nbytes
 
 
 def test_an_interruption_leaves_the_old_file_and_nothing_else(write, noise, tmp_path):
