@@ -7,8 +7,9 @@ defaults:
   - budget: quick
   - experiment: null
 
-ckpt: null # a path or a shipped name, or a list of them; null takes the shipped SO-MAED
-receivers: null # names in conf/receiver/; null is [maed, lmmse, genie_pos, jl_simo]
+ckpt: null # a path or a shipped name, or a list of them
+# Names in conf/receiver/. null is maed, lmmse, genie_pos and jl_simo, and so_maed if ckpt is null.
+receivers: null
 
 # Each null takes the checkpoint's value, or else the one in the comment.
 pilots: null # hadamard; also dft or random

@@ -16,7 +16,7 @@ experiment:
     - lmmse
     - genie_pos
     - jl_simo
-  snr_db: { qpsk: "0:2:24", 16qam: "6:2:30" }
+  snr_db: { qpsk: ["0:1:10", 12, 14], 16qam: ["6:1:18", 20, 22] }
   cases:
     - { jammer: [barrage, pilot, data, sparse], jammer.energy_db: 30 }
   claims:

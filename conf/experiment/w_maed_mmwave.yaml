@@ -7,7 +7,10 @@ experiment:
   name: w_maed_mmwave
   title: W-MAED on ray-traced mmWave channels
   receivers: [w_maed, so_maed, genie_pos, known_data]
-  snr_db: { qpsk: "2:2:20", 16qam: "10:2:28", 64qam: "16:2:34" }
+  snr_db:
+    qpsk: ["3:1:10", 12, 14]
+    16qam: ["10:1:18", 20, 22]
+    64qam: ["16:1:24", 26, 28]
   end_below: 5e-4
   cases:
     - { jammer: none }

@@ -21,8 +21,8 @@ class CaseBuilder:
     """Builds each distinct case once, and each channel model once, as a pool may be large."""
 
     def __init__(self, config: DictConfig) -> None:
-        self.base: Any = OmegaConf.to_container(config)
-        self.base.pop("experiment", None)
+        unresolved: Any = OmegaConf.to_container(config)
+        self.base = {key: value for key, value in unresolved.items() if key != "experiment"}
         self.typed = [o.lstrip("+").partition("=")[0] for o in HydraConfig.get().overrides.task]
         self.cases: list[Case] = []
         self._options: dict[tuple[str, str], Any] = {}

@@ -143,9 +143,11 @@ def _build_claim(entry: Any, constellation: str) -> Claim:
         raise InputError(f"The claim {entry} needs {missing[0]}.")
     if not isinstance(fields.get("against", {}), dict):
         fields["against"] = {"receiver": fields["against"]}
-    limits = {k: check_number(k, fields[k]) for k in ("at_least", "at_most") if k in fields}
-    snrs = _snrs(fields.get("snr_db"), constellation)
-    return Claim(**fields | limits | {"says": str(fields["says"]), "snr_db": snrs})
+    for key in fields.keys() & {"at_least", "at_most"}:
+        fields[key] = check_number(key, fields[key])
+    fields["says"] = str(fields["says"])
+    fields["snr_db"] = _snrs(fields.get("snr_db"), constellation)
+    return Claim(**fields)
 
 
 def _admit(claim: Claim, plan: Plan, known: list[str]) -> bool:

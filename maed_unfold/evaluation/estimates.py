@@ -69,7 +69,7 @@ def snr_at(curve: Curve, target: float) -> Estimate:
         return left + (right - left) * np.divide(at_left - math.log(target), at_left - at_right)
 
     value = float(interpolate(first.value, second.value))
-    steep = first.low > second.high and right - left <= _WIDEST_STEP_DB
+    steep = (first - second).low > 0 and right - left <= _WIDEST_STEP_DB
     if first.replicates is None or second.replicates is None or not steep:
         return Estimate(value, low, high if high >= right else math.inf)
     replicates = interpolate(first.replicates, second.replicates)

@@ -114,10 +114,8 @@ def receiver_styles(plan: Plan) -> dict[str, tuple[str, str]]:
     """Return each receiver's colour and marker. A built-in one has the same in every figure."""
     spare = zip(itertools.cycle(_SPARE_COLOURS), itertools.cycle(_SPARE_MARKERS))
     free = dict(_STYLES)
-    return {
-        name: free.pop(contender.receiver.label, None) or next(spare)
-        for name, contender in plan.contenders.items()
-    }
+    kinds = {name: contender.receiver.label for name, contender in plan.contenders.items()}
+    return {name: free.pop(kind) if kind in free else next(spare) for name, kind in kinds.items()}
 
 
 class _Painter:
