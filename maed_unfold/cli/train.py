@@ -20,7 +20,7 @@ from maed_unfold.cli.resuming import (
 from maed_unfold.cli.runtime import command_line, output_folder, set_up_torch
 from maed_unfold.cli.scenarios import build_sources
 from maed_unfold.errors import InputError, check_count
-from maed_unfold.evaluation.team import Team, assemble, launched_rank
+from maed_unfold.evaluation.team import Team, assemble
 from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.checkpoints import Checkpoint
 from maed_unfold.randomness import derive_seed
@@ -49,7 +49,7 @@ def run(config: DictConfig) -> None:
     training = build_training(settings)
 
     folder = _choose_folder(config, resume)
-    if folder is not None and (earlier := earlier_run(folder, settings)):
+    if earlier := earlier_run(folder, settings):
         if resume is not None and not resume.samefile(folder / LAST):
             raise InputError(f"{folder} already holds a {LAST}. Choose another out=DIR.")
         start, resume = earlier, folder / LAST
@@ -63,7 +63,6 @@ def run(config: DictConfig) -> None:
         if team.rank:
             _follow(training, team)
         else:
-            assert folder is not None
             _lead(training, team, settings, folder, config.progress)
 
 
@@ -81,12 +80,12 @@ def build_training(settings: dict[str, Any]) -> Training:
     return Training(receiver, make_loss(**settings["loss"], untrained=receiver), blocks)
 
 
-def _choose_folder(config: DictConfig, resume: Path | None) -> Path | None:
-    """Return the run's folder. Under torchrun, only rank 0 makes a new one."""
+def _choose_folder(config: DictConfig, resume: Path | None) -> Path:
+    """Return `out`. Without one, a run that resumes from its last.ckpt stays where it is."""
     if config.out is None and resume is not None and resume.name == LAST and resume.is_file():
         make_writable_folder(resume.parent)
         return resume.parent
-    return None if config.out is None and launched_rank() else output_folder(config, "train")
+    return output_folder(config, "train")
 
 
 def _follow(training: Training, team: Team) -> None:

@@ -1,0 +1,43 @@
+"""Tiny training runs, and what they leave behind."""
+
+import json
+from pathlib import Path
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.testing import assert_close
+
+from maed_unfold.files.checkpoints import read_checkpoint
+
+SMALL = (
+    *("link.antennas=16", "link.users=4", "link.data_slots=12", "threads=1", "device=cpu"),
+    *("data.blocks_per_epoch=6", "data.validation_blocks=3"),
+)
+TINY = (*SMALL, "receiver.layers=3")
+PLUGIN = f"--config-dir={Path(__file__).parent / 'plugin' / 'conf'}"
+PROBE = (PLUGIN, "receiver=probe", "loss.kind=log", *SMALL)
+
+
+def progress(folder):
+    return read_checkpoint(Path(folder, "last.ckpt")).training["progress"]
+
+
+def assert_same_run(one, other):
+    """Compare the weights, Adam's moments and the schedule, bit for bit."""
+    for name in ("best.ckpt", "last.ckpt"):
+        first, second = (read_checkpoint(Path(folder, name)) for folder in (one, other))
+        assert first.config == second.config
+        assert_close(first.weights, second.weights, rtol=0, atol=0)
+        assert_close(first.training, second.training, rtol=0, atol=0)
+
+
+def events(folder):
+    return EventAccumulator(str(folder), {"scalars": 0, "images": 0}).Reload()
+
+
+def curve(folder, tag):
+    return [event.value for event in events(folder).Scalars(tag)]
+
+
+def seen(path, rank=0):
+    """Return the calls that the probe receiver recorded in one process."""
+    return [json.loads(line) for line in Path(f"{path}-{rank}.jsonl").read_text().splitlines()]
