@@ -62,6 +62,11 @@ class Constellation:
         """Return the bits (..., Q) of the points nearest to `symbols` (...)."""
         return (self.max_log(symbols) > 0).to(torch.int8)
 
+    def nearest(self, symbols: Tensor) -> Tensor:
+        """Return the points nearest to `symbols`."""
+        points = self.unit * (2 * (_axes(symbols) / (2 * self.unit)).floor() + 1)
+        return torch.view_as_complex(points.clamp(-self.edge, self.edge))
+
     def clip(self, symbols: Tensor) -> Tensor:
         """Project onto the constellation's convex hull."""
         return torch.view_as_complex(_axes(symbols).clamp(-self.edge, self.edge))
@@ -75,6 +80,22 @@ class Constellation:
         slope = -4 * self.unit * precision
         ones = [(slope * margin).sigmoid_() for margin in self._margins(symbols)]
         return self._unfold([torch.rsub(one, 1, alpha=2) for one in ones])
+
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of the sent points, for `symbols` in noise of `variance`.
+
+        Each boundary between two levels counts as a choice of its own. That is exact for QPSK,
+        and for the others once the noise is small enough to reach only a neighbour.
+        """
+        axes, slope = torch.stack([symbols.real, symbols.imag]), 4 * self.unit / variance
+        middle, half = axes * slope, self.levels // 2
+        boundaries = (2 * self.unit * index for index in range(1 - half, half))
+        above, *others = (middle.sub(slope, alpha=at).sigmoid_() for at in boundaries)
+        spread = above.addcmul(above, above, value=-1)
+        for other in others:
+            above, spread = above + other, spread + other.addcmul(other, other, value=-1)
+        mean = 2 * self.unit * above - self.edge
+        return torch.complex(mean[0], mean[1]), (2 * self.unit) ** 2 * (spread[0] + spread[1])
 
     def _margins(self, symbols: Tensor) -> list[Tensor]:
         """For each pair of bits, how far (..., 2) a symbol is on the side of a zero."""

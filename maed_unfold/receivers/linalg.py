@@ -11,6 +11,11 @@ def apply(matrix: Tensor, columns: Tensor) -> Tensor:
     return (columns.mT @ matrix.mT).mT
 
 
+def adjoint(x: Tensor) -> Tensor:
+    """Return xᴴ in memory. Each product with the lazy `x.mH` would copy it again."""
+    return x.conj().resolve_conj().mT
+
+
 def inner(a: Tensor, b: Tensor) -> PerBlock:
     """Return the real part of each block's inner product."""
     parts = torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())
@@ -27,6 +32,16 @@ def power(x: Tensor) -> Tensor:
     return (x * x.conj()).real
 
 
+def row_energy(x: Tensor) -> Tensor:
+    """Return each row's squared norm, as a column."""
+    return power(x).sum(-1, keepdim=True)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """Return the diagonal of Hermitian matrices, as a real column."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real[..., None]
+
+
 def peak(x: Tensor) -> PerBlock:
     """Return each block's largest real or imaginary part, or 1 for a block of zeros."""
     largest = torch.view_as_real(x.detach().resolve_conj()).flatten(1).abs().amax(1)
@@ -36,6 +51,11 @@ def peak(x: Tensor) -> PerBlock:
 def normalised(vector: Tensor) -> Tensor:
     """Scale each block's vector to unit length. A zero vector stays zero."""
     return vector * (energy(vector) + 1e-24).rsqrt()
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """Return a basis whose first n columns span the first n `columns`, for every n."""
+    return torch.linalg.qr(columns).Q
 
 
 def project_out(x: Tensor, basis: Tensor) -> Tensor:
@@ -49,7 +69,7 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def loaded(gram: Tensor) -> Tensor:
     """Raise the diagonal just enough that a singular Gram matrix has a Cholesky factor."""
-    trace = gram.detach().diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]
+    trace = diagonal(gram.detach()).sum(1, keepdim=True)
     return gram + (4 * torch.finfo(gram.dtype).eps * trace + 1e-18) * identity(gram.shape[-1], gram)
 
 

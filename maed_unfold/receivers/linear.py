@@ -6,7 +6,7 @@ from torch import Tensor
 from maed_unfold.errors import InputError
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import identity, loaded, peak, project_out
+from maed_unfold.receivers.linalg import identity, loaded, orthonormal, peak, project_out
 from maed_unfold.receivers.shapes import Directions, Pilots, Received
 
 
@@ -63,7 +63,7 @@ class GeniePOS(Receiver):
     def detect(
         self, y: Received, pilots: Pilots, noise_variance: Tensor, jammer_channel: Directions
     ) -> Detection:
-        nulls = torch.linalg.qr(jammer_channel).Q
+        nulls = orthonormal(jammer_channel)
         return _null_and_equalise(self, y, pilots, noise_variance, nulls)
 
 

@@ -11,7 +11,7 @@ from maed_unfold.errors import check_count
 from maed_unfold.limits import MAX_LAYERS
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import apply, hermitian_inverse, normalised, project_out
+from maed_unfold.receivers.linalg import adjoint, apply, hermitian_inverse, normalised, project_out
 from maed_unfold.receivers.shapes import Channel, Pilots, Received, Symbols
 from maed_unfold.receivers.start import Direction, prepare
 
@@ -28,16 +28,16 @@ class Objective:
 
     def fit_channel(self, symbols: Symbols) -> Channel:
         """H = Y S†."""
-        adjoint = symbols.conj().resolve_conj().mT  # copied once, and not by each product
-        gram = self.pilot_gram.baddbmm(symbols, adjoint)
-        return self.pilot_correlation.baddbmm(self.y_data, adjoint) @ hermitian_inverse(gram)
+        conjugate = adjoint(symbols)
+        gram = self.pilot_gram.baddbmm(symbols, conjugate)
+        return self.pilot_correlation.baddbmm(self.y_data, conjugate) @ hermitian_inverse(gram)
 
     def gradient(self, symbols: Symbols, channel: Channel, null: Direction) -> Symbols:
         """∇_D = −(P H)ᴴ (Y_D − P H S_D), multiplied out so that no residual is formed."""
         # One projection leaves rounding along p, which a strong jammer in Y would blow up.
         nulled = project_out(project_out(channel, null), null)
-        adjoint = nulled.conj().resolve_conj().mT
-        return ((adjoint @ nulled) @ symbols).baddbmm_(adjoint, self.y_data, alpha=-1)
+        matched = adjoint(nulled)
+        return ((matched @ nulled) @ symbols).baddbmm_(matched, self.y_data, alpha=-1)
 
     def power_step(self, symbols: Symbols, channel: Channel, null: Direction) -> Direction:
         """p ← E Eᴴ p / ‖E Eᴴ p‖, with E = Y − H S."""

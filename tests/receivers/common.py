@@ -6,7 +6,7 @@ import torch
 
 import maed_unfold as mu
 
-BLIND = [mu.MAED, mu.SOMAED]
+BLIND = [mu.MAED, mu.SOMAED, mu.WMAED]
 BASELINES = [mu.LMMSE, mu.JLLMMSE, mu.POS, mu.GeniePOS, mu.JLSIMO, mu.KnownData]
 ALL = BLIND + BASELINES
 

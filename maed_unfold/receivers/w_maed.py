@@ -1,0 +1,159 @@
+"""W-MAED, which whitens as many jammer directions as it finds, and none if there is no jammer."""
+
+import math
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from maed_unfold.constellation import Constellation
+from maed_unfold.errors import check_count
+from maed_unfold.limits import MAX_JAMMER_ANTENNAS, MAX_LAYERS
+from maed_unfold.receivers.base import Receiver
+from maed_unfold.receivers.detection import Detection
+from maed_unfold.receivers.shapes import Pilots, Received
+from maed_unfold.receivers.whitening.conditioning import condition
+from maed_unfold.receivers.whitening.findings import findings
+from maed_unfold.receivers.whitening.layer import Belief, Block, Estimate, Weights
+from maed_unfold.receivers.whitening.restarts import fresh_belief, misfit, stuck_users
+from maed_unfold.receivers.whitening.search import Fit, Suspects, search
+
+# Each weight's value in the first and the last layer but one. These stay positive.
+_POSITIVE = {
+    "step": (1.1, 1.0),
+    "scale": (1.0, 1.0),
+    "prior": (0.7, 0.6),
+    "doubt": (1.0, 0.8),
+    "own_doubt": (1.0, 1.0),
+    "user_doubt": (0.3, 1.0),
+    "leverage": (1.0, 1.0),
+    "crosstalk": (1.0, 1.0),
+    "twin": (0.2, 0.2),
+    "trust": (0.7, 0.8),
+    "floor": (0.08, 0.03),
+    "surprise": (0.4, 0.35),
+    "damping": (0.07, 0.05),
+    "beam_threshold": (1.0, 1.0),
+}
+_SIGNED = {
+    "bias": (0.5, 0.5),
+    "decorrelate": (0.5, 0.0),
+    "level": (0.4, 0.3),
+    "onsager": (0.5, 0.9),
+}
+# The last layer's variance makes the LLRs, so it starts with no safety margin.
+_LAST = {"floor": 0.002, "surprise": 0.15, "trust": 1.0}
+# The channel and the jammer soon settle, so later layers share the filter of an earlier one.
+_SETTLING_LAYERS = 4
+_REFRESH_EVERY = 3
+_NOISE_LAYER = 2  # besides the first and the last
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    fit: Fit
+    suspects: Suspects
+
+
+class WMAED(Receiver):
+    """A blind, soft-output receiver that is told neither the noise nor the jammer's antennas.
+
+    It suppresses up to `directions` directions, and runs a jammed block that fits badly again,
+    up to `restarts` times. Those two and `beamspace` can change without training again.
+    """
+
+    label = "W-MAED"
+
+    def __init__(
+        self,
+        constellation: str | Constellation,
+        layers: int = 10,
+        *,
+        directions: int = 4,
+        restarts: int = 12,
+        beamspace: bool = True,
+    ) -> None:
+        super().__init__(constellation)
+        self.layers = check_count("layers", layers, 1, MAX_LAYERS)
+        self.directions = check_count("directions", directions, 1, MAX_JAMMER_ANTENNAS)
+        self.restarts = check_count("restarts", restarts, 0, 1000)
+        self.beamspace = beamspace
+        for name, (first, last) in _POSITIVE.items():
+            start = torch.linspace(math.log(first), math.log(last), layers)
+            start[-1] = math.log(_LAST.get(name, last))
+            self.register_parameter(f"log_{name}", nn.Parameter(start))
+        for name, (first, last) in _SIGNED.items():
+            self.register_parameter(name, nn.Parameter(torch.linspace(first, last, layers)))
+
+    def schedules(self, antennas: int) -> dict[str, Tensor]:
+        positive = {name: getattr(self, f"log_{name}").exp() for name in _POSITIVE}
+        return positive | {name: getattr(self, name) for name in _SIGNED}
+
+    def detect(self, y: Received, pilots: Pilots) -> Detection:
+        (_, antennas, slots), users = y.shape, pilots.shape[1]
+        # At least half of what the users leave free must be noise, to tell a jammer from it.
+        count = max(1, min(self.directions, (antennas - users) // 2, (slots - users) // 2))
+        schedules = self.schedules(antennas)
+        table = torch.stack([schedules[name] for name in Weights._fields], 1)
+        weights = [Weights(*row) for row in table.to(y.device, y.dtype.to_real())]
+
+        y, conditioning = condition(y, users, count)
+        block = Block(y, pilots, self.constellation)
+        outcome = Outcome(*block.first_step(conditioning, weights[0]))
+        if self.layers > 1:
+            belief = block.believe(outcome.estimate, None, weights[0])
+            outcome = self._iterate(block, belief, outcome.suspects, weights, first=1)
+            if not (y.is_meta or outcome.estimate.symbols.requires_grad):
+                outcome = self._retry(block, outcome, weights)
+
+        estimate, fit, suspects = outcome
+        llrs = self.constellation.max_log(estimate.symbols) / estimate.variance[..., None]
+        found = findings(y, fit, suspects, conditioning)
+        return Detection((llrs > 0).to(torch.int8), llrs, estimate.symbols, **found)
+
+    def _iterate(
+        self, block: Block, belief: Belief, suspects: Suspects, weights: list[Weights], first: int
+    ) -> Outcome:
+        last = self.layers - 1
+        for layer in range(first, self.layers):
+            sent = block.send(belief.symbols)
+            if layer < _SETTLING_LAYERS or layer == first or (last - layer) % _REFRESH_EVERY == 0:
+                fit = block.fit(sent)
+                noise = None if layer in (_NOISE_LAYER, last) else suspects.noise_variance
+                suspects = search(block.y, fit, suspects.footprints, noise, steps=1)
+                beamspace = self.beamspace and layer >= last - _REFRESH_EVERY
+                found = block.whiten(belief, fit, suspects, weights[layer], beamspace)
+            estimate = block.step(belief, sent, found, suspects, weights[layer])
+            if layer < last:
+                belief = block.believe(estimate, belief, weights[layer])
+        return Outcome(estimate, fit, suspects)
+
+    def _retry(self, block: Block, best: Outcome, weights: list[Weights]) -> Outcome:
+        """Run blocks with a stuck user again from other starts, and keep each one's best fit."""
+        for attempt in range(self.restarts):
+            stuck = stuck_users(best.estimate, best.suspects, self.constellation)
+            chosen = stuck.flatten(1).any(1).nonzero()[:, 0]
+            if not len(chosen):
+                break
+            part = Block(block.y[chosen], block.pilots[chosen], self.constellation)
+            estimate, suspects = _take(best.estimate, chosen), _take(best.suspects, chosen)
+            belief = fresh_belief(part, estimate, suspects, stuck[chosen], attempt)
+            tried = self._iterate(part, belief, suspects, weights, max(1, self.layers // 4))
+            before, after = (misfit(e, self.constellation) for e in (estimate, tried.estimate))
+            better = after.sum((1, 2)) < before.sum((1, 2))
+            for old, new in zip(best, tried, strict=True):
+                _put(old, chosen[better], _take(new, better))
+        return best
+
+
+_Record = TypeVar("_Record", Estimate, Fit, Suspects)
+
+
+def _take(record: _Record, index: Tensor) -> _Record:
+    return record._make(v[index] if isinstance(v, Tensor) else v for v in record)
+
+
+def _put(record: _Record, index: Tensor, new: _Record) -> None:
+    for target, source in zip(record, new, strict=True):
+        if isinstance(target, Tensor):
+            target[index] = source
