@@ -18,7 +18,9 @@ from maed_unfold.receivers.whitening.layer import Belief, Block, Estimate, Weigh
 from maed_unfold.receivers.whitening.restarts import fresh_belief, misfit, stuck_users
 from maed_unfold.receivers.whitening.search import Fit, Suspects, search
 
-# Each weight's value in the first and the last layer but one. These stay positive.
+_DEFAULT_LAYERS = {"qpsk": 10, "16qam": 10, "64qam": 16}
+
+# Each weight's initial value in the first and the last layer. These stay positive.
 _POSITIVE = {
     "step": (1.1, 1.0),
     "scale": (1.0, 1.0),
@@ -29,6 +31,7 @@ _POSITIVE = {
     "leverage": (1.0, 1.0),
     "crosstalk": (1.0, 1.0),
     "twin": (0.2, 0.2),
+    "focus": (0.03, 0.03),
     "trust": (0.7, 0.8),
     "floor": (0.08, 0.03),
     "surprise": (0.4, 0.35),
@@ -67,13 +70,14 @@ class WMAED(Receiver):
     def __init__(
         self,
         constellation: str | Constellation,
-        layers: int = 10,
+        layers: int | None = None,
         *,
         directions: int = 4,
         restarts: int = 12,
         beamspace: bool = True,
     ) -> None:
         super().__init__(constellation)
+        layers = _DEFAULT_LAYERS[self.constellation.name] if layers is None else layers
         self.layers = check_count("layers", layers, 1, MAX_LAYERS)
         self.directions = check_count("directions", directions, 1, MAX_JAMMER_ANTENNAS)
         self.restarts = check_count("restarts", restarts, 0, 1000)

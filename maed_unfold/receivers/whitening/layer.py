@@ -30,6 +30,7 @@ class Weights(NamedTuple):
     leverage: Tensor
     crosstalk: Tensor
     twin: Tensor
+    focus: Tensor
     trust: Tensor
     floor: Tensor
     surprise: Tensor
@@ -129,7 +130,9 @@ class Block:
         error = found.noise + w.twin * noise * (found.likeness / (1 - found.likeness)).square()
         error = error.baddbmm(w.crosstalk * found.crosstalk, belief.variance)
         error = error.addcmul(noise + variance, in_users / (1 - in_users))
-        error = error.addcmul(doubt * in_jammer[..., data], boost * w.leverage)
+        # What the jammer hides is never corrected, so a user's errors gather there.
+        gathered = w.focus * sent.data.shape[-1] * variance
+        error = error.addcmul(in_jammer[..., data], gathered.addcmul(doubt, boost * w.leverage))
         # A user that is stuck believes too much. It shows in how far its symbols still move.
         moved = power(symbols - belief.mean).mean(-1, keepdim=True) + belief.spread
         surprise = (moved - error.mean(-1, keepdim=True)).clamp_min(0)
