@@ -11,7 +11,7 @@ from maed_unfold.receivers.detection import Detection
 from maed_unfold.receivers.linalg import energy, hermitian_inverse, loaded, peak, power, project_out
 
 # Errors in units of the mean square of a point that is uniform over its decision cell.
-# The first is reached at a BER of about 3e-2, and by symbols that lie anywhere.
+# The first is reached at a BER of 1e-2 to 3e-2, and by symbols that lie anywhere.
 _HOPELESS_ERROR = 0.55
 _SUSPECT_ERROR = 0.3
 # A suspect error counts if it is this many times what the noise explains.

@@ -2,6 +2,7 @@ import json
 import math
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -11,11 +12,14 @@ import pytest
 import scipy.io
 import sigmf
 import torch
+from omegaconf import OmegaConf
 
 import maed_unfold as mu
 from maed_unfold.cli import detect as detect_command
 from maed_unfold.cli import pieces
+from maed_unfold.cli.detect_inputs import Inputs
 from maed_unfold.files.checkpoints import Checkpoint, write_checkpoint
+from maed_unfold.resources import shipped_folder
 
 SIZES = ("link.antennas=32", "link.users=4", "link.pilot_slots=8", "link.data_slots=40")
 SCRIPT = Path(__file__).parents[2] / "scripts" / "detect.py"
@@ -95,12 +99,12 @@ def test_the_same_data_in_every_format_gives_the_same_bits(detect):
 
 
 def test_results_come_as_mat_or_h5_on_request(detect):
-    y = draw().y
-    llrs = detect(y)["llrs"]
+    blocks = draw()
+    y = blocks.y
     stored = scipy.io.loadmat(detect(y, "format=mat")["folder"] / "detection.mat")
-    np.testing.assert_array_equal(stored["llrs"], llrs)
+    np.testing.assert_array_equal(stored["bits"], blocks.bits)
     with h5py.File(detect(y, "format=h5")["folder"] / "detection.h5") as file:
-        np.testing.assert_array_equal(file["llrs"], llrs)
+        np.testing.assert_array_equal(file["bits"], blocks.bits)
 
 
 def test_the_ber_counts_against_the_given_bits(detect):
@@ -186,6 +190,21 @@ def test_another_runs_results_are_never_overwritten(detect):
         ("pilots=random", "pilots=FILE"),
         ("pilots=ones.npy", "rank-deficient"),
         ("bits=short.npy", "bits for 3 blocks"),
+    ],
+)
+def test_inputs_that_do_not_belong_together_are_explained(cli, override, message):
+    np.save("y.npy", draw().y)
+    np.save("ones.npy", np.ones((4, 8)))
+    np.save("short.npy", np.ones((3, 4, 40, 4)))
+    config = OmegaConf.load(shipped_folder("conf") / "detect.yaml")
+    config.merge_with_dotlist(["input=y.npy", *SIZES, override])
+    with pytest.raises(mu.InputError, match=message), ExitStack() as resources:
+        Inputs(config, mu.Constellation("16qam"), resources)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
         ("bits=signs.npy", "0 and 1 only"),
         ("receiver=lmmse", "blind"),
         ("ckpt=so-maed-16qam", "not both"),
@@ -194,8 +213,6 @@ def test_another_runs_results_are_never_overwritten(detect):
     ],
 )
 def test_a_mistake_is_explained_and_leaves_no_results(detect, override, message):
-    np.save("ones.npy", np.ones((4, 8)))
-    np.save("short.npy", np.ones((3, 4, 40, 4)))
     np.save("signs.npy", -np.ones((10, 4, 40, 4)))
     with pytest.raises(mu.InputError, match=message):
         detect(draw().y, override)
