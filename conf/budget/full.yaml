@@ -6,3 +6,4 @@ relative_error: 0.12
 max_bits: 5e6
 resolution: 1e-5
 snr_points: null
+cases: null

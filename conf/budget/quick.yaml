@@ -5,4 +5,5 @@ error_blocks: 12 # blocks with an error in them
 relative_error: 0.25 # the error rate's standard error over the rate
 max_bits: 1e6
 resolution: 1e-4 # a curve ends after its first point below this rate
-snr_points: null # thins a built-in grid to this many SNRs
+snr_points: null # thins each built-in grid to this many SNRs
+cases: null # simulates only this many of an experiment's cases

@@ -5,4 +5,5 @@ error_blocks: 1
 relative_error: 1
 max_bits: 4096
 resolution: 1e-3
-snr_points: 2
+snr_points: 1
+cases: 3

@@ -8,9 +8,12 @@ experiment:
   name: coded
   title: A 5G LDPC code of rate ${code_rate}
   receivers: [w_maed, so_maed, lmmse, genie_pos]
-  snr_db: { qpsk: "-2:1:8", 16qam: "5:1:15", 64qam: "10:1:20" }
-  effort: 0.4
-  end_below: 5e-3
+  snr_db:
+    qpsk: ["1:0.5:6", 8]
+    16qam: ["7:0.5:12", 14]
+    64qam: ["12:0.5:17", 19]
+  effort: 0.25
+  end_below: 1e-2
   cases:
     - { jammer: barrage, jammer.energy_db: 30 }
   claims:
@@ -22,5 +25,5 @@ experiment:
     - says: The code alone does not save LMMSE
       measure: rate
       of: lmmse
-      snr_db: { qpsk: 8, 16qam: 15, 64qam: 20 }
+      snr_db: { qpsk: 8, 16qam: 14, 64qam: 19 }
       at_least: 0.1

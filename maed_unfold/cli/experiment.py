@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -99,22 +100,26 @@ def _build_cases(
             for name in (name for name in names if name in wanted or name not in known):
                 old = case.duties.setdefault(name, {})
                 old |= {snr: max(duty, old.get(snr, duty)) for snr, duty in duties.items()}
+    label_cases(builder.cases)
+    kept = {case.label for case in _thinned(builder.cases, config, "cases")}
+    for case in builder.cases:
+        if case.label not in kept:
+            case.duties.clear()
     if not any(case.snrs for case in builder.cases):
         raise InputError("The experiment has no point to simulate. Give it cases and snr_db.")
-    label_cases(builder.cases)
     return builder.cases
 
 
 def _build_duties(config: DictConfig, grids: dict[str, Any]) -> dict[float, Duty]:
-    snrs = {_GRIDS[key]: _snrs(grid, config.constellation.name) for key, grid in grids.items()}
+    snrs = {
+        _GRIDS[key]: _thinned(_snrs(grid, config.constellation.name), config, "snr_points")
+        for key, grid in grids.items()
+    }
     curve, ends = snrs.pop(Duty.CURVE), config.end_curves
     if ends not in (None, True, False):
         raise InputError(f"end_curves must be true, false or null, not {ends!r}.")
     if config.snr_db is not None and curve:
         curve, ends = snr_points(config.snr_db), bool(ends)
-    elif config.budget.snr_points is not None:
-        kept = check_count("budget.snr_points", config.budget.snr_points)
-        curve = curve[:: max(1, -(-len(curve) // kept))]
     duties = dict.fromkeys(curve, Duty.FLOOR if ends is False else Duty.CURVE)
     return duties | {snr: duty for duty, points in snrs.items() for snr in points}
 
@@ -179,6 +184,14 @@ def _build_panels(entries: Any, plan: Plan) -> list[Panel]:
     if not 1 <= len(panels) <= MAX_PANELS:
         raise InputError(f"A figure takes 1 to {MAX_PANELS} panels. Choose them with panels:.")
     return panels
+
+
+def _thinned(items: list[Any], config: DictConfig, key: str) -> list[Any]:
+    """Keep as many evenly spread items as the budget's `key` allows."""
+    if config.budget[key] is None or not items:
+        return items
+    stride = math.ceil(len(items) / check_count(f"budget.{key}", config.budget[key]))
+    return items[(stride - 1) // 2 :: stride]
 
 
 def _snrs(grid: Any, constellation: str) -> list[float]:

@@ -35,6 +35,12 @@ _SPARE_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")
 _SPARE_MARKERS = ("P", "h", ">", "p", "d", "1")
 _DASHES = ((), (5, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2.5, 2.5), (9, 2), (4, 1.2, 1, 1.2, 1, 1.2))
 _USER_GROUPS = {"impersonated": ("impersonated user", (5, 2)), "others": ("other users", (1, 1.5))}
+_ARROW: Any = {
+    "marker": [(0, -2), (0, -8), (-1.5, -6), (0, -8), (1.5, -6), (0, -8)],
+    "markersize": 16,
+    "fillstyle": "none",
+    "linestyle": "",
+}
 _RC: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -93,7 +99,7 @@ def draw(results: Results, panels: list[Panel], title: str, floors: list[float])
 
     figure.suptitle(textwrap.fill(title, round(13 * width * columns)), parse_math=False, size=9)
     entries = painter.legend()
-    longest = max(map(len, entries)) * 0.065 + 0.65
+    longest = max(map(len, entries), default=0) * 0.065 + 0.65
     legend = figure.legend(
         entries.values(),
         [""] * len(entries),
@@ -124,7 +130,7 @@ class _Painter:
     def __init__(self, results: Results, panels: list[Panel], floors: list[float]) -> None:
         self.results, self.styles = results, receiver_styles(results.plan)
         labels = {case.label for panel in panels for case in panel.cases}
-        snrs = {snr for label, _, snr in results.points if label in labels}
+        snrs = {snr for label, _, snr in results.points if label in labels} or {0.0}
         self.first, self.last = min(snrs), max(snrs - set(floors) or snrs)
         self.floors = sorted(snr for snr in snrs if snr > self.last)
         self.step = max(self.last - self.first, 1) / 7
@@ -159,7 +165,7 @@ class _Painter:
         axes.axhline(self.results.plan.target, color="0.55", linewidth=0.5, zorder=1)
 
     def rate_limits(self) -> tuple[float, float]:
-        return min(*self.rates, self.results.plan.target) / 2.5, 1.3
+        return min([*self.rates, self.results.plan.target]) / 3, 1.3
 
     def legend(self) -> dict[str, Line2D]:
         entries = {
@@ -194,10 +200,10 @@ class _Painter:
             # Bounds coincide, so each receiver's stand a little to the side.
             shift = ([*self.styles].index(name) - (len(self.styles) - 1) / 2) * self.step / 6
             places = [self._place(snr) + shift * (snr > self.last) for snr in clean]
-            bounds = np.array([curve[snr].interval()[1] for snr in clean])
+            bounds = [curve[snr].interval()[1] for snr in clean]
             axes.plot(places, bounds, **self._style(name), linestyle="")
-            axes.plot(places, bounds / 1.7, c=style["color"], ls="", marker="$↓$", ms=6, mew=0.2)
-            self.rates += list(bounds)
+            axes.plot(places, bounds, color=style["color"], **_ARROW)
+            self.rates += bounds
             self.has_bounds = True
 
     def _style(self, name: str) -> dict[str, Any]:

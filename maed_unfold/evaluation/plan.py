@@ -97,10 +97,7 @@ class Case:
     duties: dict[str, dict[float, Duty]] = field(default_factory=dict)  # by receiver and SNR
     calibrated: set[str] = field(default_factory=set)  # receivers whose LLRs are scored
     shown: dict[str, Any] = field(default_factory=dict)  # the settings that its label names
-
-    @property
-    def label(self) -> str:
-        return describe(self.shown)
+    label: str = ""
 
     @property
     def snrs(self) -> list[float]:
@@ -124,8 +121,8 @@ class Plan:
 
     @property
     def target(self) -> float:
-        """The error rate at which SNRs are compared."""
-        return 1e-3 if self.code_rate is None else 1e-2
+        """The error rate at which SNRs are compared: the paper's, or the one that 5G aims at."""
+        return 1e-3 if self.code_rate is None else 0.1
 
     def select(self, where: Any) -> list[Case]:
         """Return the cases with these settings. A list allows any of its values."""
@@ -183,6 +180,7 @@ def label_cases(cases: list[Case]) -> None:
         for case in cases:
             if is_shown and case.settings.get(key) is not None:
                 case.shown[key] = case.settings[key]
+                case.label = describe(case.shown)
 
 
 def describe(settings: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from maed_unfold.provenance import versions
 FORMAT = "maed-unfold-results"
 VERSION = 1
 _MAX_BYTES = 2**30
+_encode = json.JSONEncoder(allow_nan=False).encode
 
 
 class Results:
@@ -28,7 +30,9 @@ class Results:
         self.plan, self.config, self.points = plan, config, points or {}
         self.seconds = {"receivers": 0.0, "total": 0.0}
         self.versions = versions()
-        self._rows: dict[tuple[str, str, float], dict[str, Any]] = {}
+        # Every finished point causes a save, so what cannot change is encoded once.
+        self._plan_text = _encode(plan.record())
+        self._encoded: dict[tuple[str, str, float], tuple[dict[str, Any], str]] = {}
 
     def at(self, case: Case, name: str) -> dict[float, Point]:
         """Return a receiver's finished points in one case, by SNR."""
@@ -41,14 +45,13 @@ class Results:
 
     def save(self, folder: Path, findings: dict[str, Any] | None = None) -> None:
         """Write both files. `findings` are the conclusions of a finished run."""
-        rows, stored = [], []
-        for case in self.plan.cases:
-            for name in case.duties:
-                for snr, point in self.at(case, name).items():
-                    rows.append(self._row(case, name, snr, point))
-                    tallies = {count: vars(tally) for count, tally in point.items()}
-                    stored.append({**rows[-1], "id": name, "tallies": tallies})
-        content = {
+        points = [
+            self._encode_point(case, name, snr, point)
+            for case in self.plan.cases
+            for name in case.duties
+            for snr, point in self.at(case, name).items()
+        ]
+        header = {
             "format": FORMAT,
             "format_version": VERSION,
             "finished": findings is not None,
@@ -56,16 +59,23 @@ class Results:
             "versions": self.versions,
             "seconds": self.seconds,
             "config": self.config,
-            "plan": self.plan.record(),
             **(findings or {}),
-            "points": stored,
         }
-        write_text(folder / "results.json", _as_json(content))
-        write_text(folder / "results.csv", _as_csv(rows))
+        fields = {
+            key: _lines(map(_encode, value)) if isinstance(value, list) else _encode(value)
+            for key, value in header.items()
+        }
+        fields |= {"plan": self._plan_text, "points": _lines(text for _, text in points)}
+        body = ",\n".join(f' "{key}": {text}' for key, text in fields.items())
+        write_text(folder / "results.json", f"{{\n{body}\n}}\n")
+        write_text(folder / "results.csv", _as_csv([cells for cells, _ in points]))
 
-    def _row(self, case: Case, name: str, snr: float, point: Point) -> dict[str, Any]:
+    def _encode_point(
+        self, case: Case, name: str, snr: float, point: Point
+    ) -> tuple[dict[str, Any], str]:
+        """Return a point's cells in the CSV file, and its line in the JSON file."""
         key = (case.label, name, snr)
-        if key not in self._rows:
+        if key not in self._encoded:
             bits = point["bit"]
             row = {
                 "receiver": self.plan.contenders[name].label,
@@ -81,8 +91,10 @@ class Results:
                 if count in point:
                     names = (f"{count}_trials", f"{count}_errors", f"{count}_rate")
                     row |= _columns(point[count], *names)
-            self._rows[key] = row
-        return self._rows[key]
+            tallies = {count: vars(tally) for count, tally in point.items()}
+            cells = {column: _cell(value) for column, value in row.items()}
+            self._encoded[key] = cells, _encode({**row, "id": name, "tallies": tallies})
+        return self._encoded[key]
 
 
 def read_results(path: Path) -> tuple[dict[str, Any], Points]:
@@ -132,15 +144,9 @@ def _columns(tally: Tally, trials: str, errors: str, rate: str) -> dict[str, Any
     }
 
 
-def _as_json(content: dict[str, Any]) -> str:
-    """Put each field, and each item of a list, on a line: readable, and quick to write."""
-    dump = json.JSONEncoder(allow_nan=False).encode
-    fields = []
-    for key, value in content.items():
-        is_table = isinstance(value, list) and value
-        text = "[\n  " + ",\n  ".join(map(dump, value)) + "\n ]" if is_table else dump(value)
-        fields.append(f" {dump(key)}: {text}")
-    return "{\n" + ",\n".join(fields) + "\n}\n"
+def _lines(items: Iterable[str]) -> str:
+    """Join encoded items into a JSON list, one on each line."""
+    return "[" + ",".join(f"\n  {item}" for item in items) + "\n ]"
 
 
 def _as_csv(rows: list[dict[str, Any]]) -> str:
@@ -148,11 +154,11 @@ def _as_csv(rows: list[dict[str, Any]]) -> str:
     columns = dict.fromkeys(column for row in rows for column in row)
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows({column: _cell(value) for column, value in row.items()} for row in rows)
+    writer.writerows(rows)
     return text.getvalue()
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Any) -> str:
     # A spreadsheet would run such a name as a formula.
     is_formula = isinstance(value, str) and re.match(r"\s*[=+@-]", value) and value != "-inf"
-    return f"'{value}" if is_formula else value
+    return f"'{value}" if is_formula else str(value)

@@ -12,15 +12,27 @@ NAMES = sorted(path.stem for path in (shipped_folder("conf") / "experiment").glo
 def test_every_experiment_runs_and_judges_its_claims(cli, capsys, name):
     if name == "coded":
         pytest.importorskip("sionna.phy")
-    cli("evaluate", f"experiment={name}", "budget=tiny", "max_blocks=1", "out=run")
+    cli("evaluate", f"experiment={name}", "budget=tiny", "out=run")
     stored = json.loads(Path("run/results.json").read_text())
-    assert {point["case"] for point in stored["points"]} == set(stored["plan"]["cases"])
+    assert stored["points"]
     assert stored["claims"]
     printed, page = capsys.readouterr().out, Path("run/summary.md").read_text(encoding="utf-8")
     for claim in stored["claims"]:
         assert claim["verdict"].upper() in printed
         assert claim["says"] in page
     assert Path("run/ber.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "constellation", "label"),
+    [("secret_pilots", "64qam", "SO-MAED (untrained)"), ("weak_16qam", "qpsk", "SO-MAED")],
+)
+def test_experiments_take_other_constellations(cli, name, constellation, label):
+    choice = (f"experiment={name}", f"constellation={constellation}")
+    cli("evaluate", *choice, "budget=tiny", "out=run")
+    stored = json.loads(Path("run/results.json").read_text())
+    assert label in {point["receiver"] for point in stored["points"]}
+    assert any("QPSK" in claim["says"] for claim in stored["claims"]) == (constellation == "qpsk")
 
 
 def test_the_code_corrects_a_soft_receivers_errors_but_not_a_jammed_ones(cli):
