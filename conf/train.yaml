@@ -9,7 +9,8 @@ defaults:
   - optional recipe/channel: ${receiver}_${channel}
 
 resume: null # a last.ckpt to go on from
-processes: 1 # on this machine; each takes one GPU, or a share of the CPU
+processes: 1 # on this machine; with GPUs, one for each
+threads: 1 # of each process; another number may round differently
 
 pilots: hadamard # hadamard, dft or random
 link:
@@ -38,5 +39,7 @@ data:
   validation_blocks: 80
   scenarios: # each may also set weight, link, pilots, channel, jammer_antennas, jammer_symbols
     - jammers: [pilot]
-      powers_db: [-inf, -inf, 0, 10, 20, 40, 80] # ρP; the floor is at -inf, so it comes twice
-      snr_offset_db: [-2, 12] # from constellation.waterfall_db
+      powers_db: [-inf, 0, 10, 20, 40, 80] # ρP
+      snr_offset_db: [-2, 8] # from constellation.waterfall_db
+    - jammers: [none] # the error floor, which is highest where no noise distracts the null
+      snr_offset_db: [8, 28]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import Callback
 from omegaconf import DictConfig
 
 from maed_unfold.cli.builders import build_receiver
@@ -20,7 +21,7 @@ from maed_unfold.cli.resuming import (
 from maed_unfold.cli.runtime import command_line, output_folder, set_up_torch
 from maed_unfold.cli.scenarios import build_sources
 from maed_unfold.errors import InputError, check_count
-from maed_unfold.evaluation.team import Team, assemble
+from maed_unfold.evaluation.team import LostProcessError, Team, assemble
 from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.checkpoints import Checkpoint
 from maed_unfold.randomness import derive_seed
@@ -38,8 +39,6 @@ MAX_PROCESSES = 256
 def run(config: DictConfig) -> None:
     device = set_up_torch(config)
     processes = check_count("processes", config.processes, 1, MAX_PROCESSES)
-    if config.threads is None and processes > 1:
-        torch.set_num_threads(max(1, torch.get_num_threads() // processes))
 
     settings, start = training_config(config), None
     resume = None if config.resume is None else Path(str(config.resume)).expanduser()
@@ -91,8 +90,8 @@ def _choose_folder(config: DictConfig, resume: Path | None) -> Path:
 def _follow(training: Training, team: Team) -> None:
     """Train in silence. The leader meets the same ends, and reports them."""
     if not training.schedule.is_over(training.progress):
-        with suppress(Interrupted, Diverged):
-            fit(training, team.device, team.rank, team.size)
+        with suppress(Interrupted, Diverged, LostProcessError):
+            _fit(training, team, [])
 
 
 def _lead(
@@ -111,8 +110,7 @@ def _lead(
         print(f"Training {what} on {where}{since}. Output: {folder}", flush=True)
         try:
             with event_writer(folder, progress.step) as writer:
-                callbacks = [saver, Reporter(training, writer, show_bar)]
-                fit(training, team.device, team.rank, team.size, callbacks)
+                _fit(training, team, [saver, Reporter(training, writer, show_bar)])
         except Interrupted as interruption:
             print(f"Interrupted at step {progress.step}. To go on, run:", file=sys.stderr)
             print(f"  {_resume_command(folder)}", file=sys.stderr)
@@ -124,6 +122,16 @@ def _lead(
         print("trainer.max_epochs ended the run. With resume= and a higher one, it goes on.")
     print(f"{BEST} holds epoch {progress.best_epoch}. To evaluate it, run:")
     print(f"  {command_line('evaluate', f'ckpt={folder / BEST}')}")
+
+
+def _fit(training: Training, team: Team, callbacks: list[Callback]) -> None:
+    try:
+        fit(training, team.device, team.rank, team.size, callbacks)
+    except RuntimeError as error:
+        # gloo has no error type of its own for a peer that is gone.
+        if team.size > 1 and "gloo/transport" in str(error):
+            raise LostProcessError from error
+        raise
 
 
 def _header(training: Training, settings: dict[str, Any]) -> Checkpoint:

@@ -1,6 +1,7 @@
 """Runs Lightning's Trainer: alone, or under DDP in a process group that the caller has joined."""
 
 import logging
+import os
 import warnings
 from collections.abc import Sequence
 
@@ -34,6 +35,9 @@ class _Joined(LightningEnvironment):
     def node_rank(self) -> int:
         return self.rank
 
+    def teardown(self) -> None:
+        """Leave torchrun's variables for the next job of a sweep."""
+
 
 def fit(
     training: Training,
@@ -45,6 +49,9 @@ def fit(
     """Train until the schedule ends, or raise `Interrupted` or `Diverged` in all processes."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    if processes > 1:
+        # Without it, Lightning gives every process all the cores.
+        os.environ.setdefault("OMP_NUM_THREADS", str(torch.get_num_threads()))
     stop = StopOnSignal()
     with stop.listening(), warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)

@@ -56,7 +56,7 @@ def test_training_lowers_the_validation_loss_and_reports_it(cli, capsys):
 
 def test_a_users_receiver_climbs_all_batch_sizes_and_stops_by_itself(cli):
     fast = ("schedule.learning_rate=0.3", "schedule.final_learning_rate=0.3")
-    noisy = ("data.blocks_per_epoch=20", "data.scenarios.0.snr_offset_db=-5")
+    noisy = ("data.blocks_per_epoch=20", "data.scenarios=[{snr_offset_db:-5}]")
     cli("train", *PROBE, *fast, *noisy, "receiver.path=seen", "out=run")
     steps = [call for call in seen("seen") if call["training"]]
     sizes = [call["blocks"] for call in steps]
@@ -81,10 +81,9 @@ def test_w_maed_trains_by_its_own_recipe(cli):
 
 
 def test_the_seed_decides_the_weights(cli):
-    for out, seed in (("a", 1), ("b", 1), ("c", 2)):
-        cli("train", *PROBE, ONE_EPOCH, f"seed={seed}", f"out={out}")
-    assert_same_run("a", "b")
-    same, other = (read_checkpoint(f"{out}/last.ckpt").weights["scale"] for out in "ac")
+    cli("train", "-m", *PROBE, ONE_EPOCH, "seed=1,2,1", "out=sweep")
+    assert_same_run("sweep/0", "sweep/2")
+    same, other = (read_checkpoint(f"sweep/{job}/last.ckpt").weights["scale"] for job in (0, 1))
     assert not torch.equal(same, other)
 
 
@@ -188,11 +187,11 @@ def test_a_damaged_training_state_is_named(cli, stored_run, part):
         cli("train", f"resume={stored_run}")
 
 
-@pytest.mark.parametrize("in_gradient", [False, True])
-def test_a_non_finite_step_is_skipped_and_counted(cli, capsys, in_gradient):
+@pytest.mark.parametrize("where", ["loss", "gradient"])
+def test_a_non_finite_step_is_skipped_and_counted(cli, capsys, where):
     # Twelve in all, but never ten in a row.
     failing = [*range(2, 11), 12, 13, 14]
-    failure = (f"receiver.nan_steps={failing}", f"receiver.nan_gradient={in_gradient}")
+    failure = (f"receiver.failing_steps={failing}", f"receiver.failure={where}")
     more = ("data.blocks_per_epoch=15", "receiver.path=seen")
     cli("train", *PROBE, *failure, *more, ONE_EPOCH, "out=run")
     weights = [call["weights"] for call in seen("seen")[1:]]
@@ -203,7 +202,7 @@ def test_a_non_finite_step_is_skipped_and_counted(cli, capsys, in_gradient):
 
 def test_a_run_of_non_finite_steps_stops_and_keeps_the_last_checkpoint(cli):
     with pytest.raises(mu.InputError, match="not finite in 10 steps in a row"):
-        cli("train", *PROBE, f"receiver.nan_steps={list(range(7, 17))}", "out=run")
+        cli("train", *PROBE, f"receiver.failing_steps={list(range(7, 17))}", "out=run")
     assert progress("run")["step"] == 12
 
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from maed_unfold.files.checkpoints import read_checkpoint
 
 SMALL = (
-    *("link.antennas=16", "link.users=4", "link.data_slots=12", "threads=1", "device=cpu"),
+    *("link.antennas=16", "link.users=4", "link.data_slots=12", "device=cpu"),
     *("data.blocks_per_epoch=6", "data.validation_blocks=3"),
 )
 TINY = (*SMALL, "receiver.layers=3")

@@ -53,10 +53,10 @@ def test_blocks_are_drawn_on_the_training_device():
     assert all(tensor.is_meta for tensor in vars(blocks).values())
 
 
-def test_so_maed_trains_on_pilot_jammers_alone():
-    config, (only,) = composed()
-    assert type(only.link.jammer) is PilotJammer
-    assert set(only.powers_db) == {-math.inf, 0, 10, 20, 40, 80}
+def test_so_maed_meets_no_jammer_but_a_pilot_jammer():
+    config, (jammed, quiet) = composed()
+    assert type(jammed.link.jammer) is PilotJammer and quiet.link.jammer.antennas == 0
+    assert jammed.powers_db == (-math.inf, 0, 10, 20, 40, 80)
     assert (config["loss"]["kind"], config["receiver"]["layers"]) == ("weighted", 20)
     assert config["schedule"]["batch_sizes"] == [1, 5, 10, 20]
 
@@ -73,9 +73,9 @@ def test_w_maed_picks_its_own_recipe():
 
 
 def test_mmwave_has_30_layers_and_draws_from_the_training_positions():
-    config, (only,) = composed("channel=mmwave")
+    config, (jammed, _) = composed("channel=mmwave")
     assert config["receiver"]["layers"] == 30
-    models = (only.link.channel, mmwave().part("training"), mmwave().part("evaluation"))
+    models = (jammed.link.channel, mmwave().part("training"), mmwave().part("evaluation"))
     drawn, training, evaluation = (model.draw(1, 128, 32, 1, Rng(0))[0] for model in models)
     assert torch.equal(drawn, training) and not torch.equal(drawn, evaluation)
 

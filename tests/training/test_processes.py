@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from maed_unfold import InputError
 from maed_unfold.files.checkpoints import read_checkpoint
-from tests.training.runs import PROBE, TINY, assert_same_run, progress, seen
+from tests.training.runs import PLUGIN, PROBE, assert_same_run, progress, seen
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -38,11 +39,11 @@ def started(*command):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-def interrupt(number, send, *arguments):
+def interrupt(number, *arguments):
     """Send a signal once the first epoch has ended. Return the exit status and standard error."""
     with started(SCRIPT, *arguments) as process:
         if any(line.split()[:1] == ["1"] for line in process.stdout):
-            send(process.pid, number)
+            process.send_signal(number)
         errors = process.communicate(timeout=300)[1]
     return process.returncode, errors
 
@@ -56,32 +57,40 @@ def resume_arguments(errors):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_run_resumes_bit_for_bit(cli, number):
-    status, errors = interrupt(number, os.kill, *TINY, *ENDLESS, "out=cut run")
+    status, errors = interrupt(number, *PROBE, *ENDLESS, "out=cut run")
     if number == signal.SIGKILL:
         assert status == -number
-        arguments = ["resume=cut run/last.ckpt"]
+        arguments = [PLUGIN, "resume=cut run/last.ckpt"]
     else:
         assert status == 128 + number, errors
         assert f"step {progress('cut run')['step']}." in errors
         arguments = resume_arguments(errors)
     end = f"trainer.max_epochs={progress('cut run')['epoch'] + 1}"
     cli("train", *arguments, end)
-    cli("train", *TINY, *ENDLESS, end, "out=straight")
+    cli("train", *PROBE, *ENDLESS, end, "out=straight")
     assert_same_run("cut run", "straight")
 
 
 def test_sigterm_to_the_leader_stops_all_ranks_at_one_step(cli):
     arguments = (*PROBE, *ENDLESS, "processes=2", "receiver.path=seen", "out=run")
-    status, errors = interrupt(signal.SIGTERM, os.kill, *arguments)
+    status, errors = interrupt(signal.SIGTERM, *arguments)
     assert status == 128 + signal.SIGTERM, errors
     assert "processes=2" in resume_arguments(errors)
     steps = [sum(call["training"] for call in seen("seen", rank)) for rank in (0, 1)]
     assert steps == [progress("run")["step"]] * 2
 
 
-def test_ranks_draw_different_blocks_and_stay_together(cli):
+def test_a_killed_rank_ends_the_run_in_one_line(cli):
+    failure = ("receiver.failure=kill", "receiver.failing_steps=[9]", "receiver.failing_rank=1")
+    with pytest.raises(InputError, match="Another process of this run has stopped"):
+        cli("train", *PROBE, *ENDLESS, *failure, "processes=2", "out=run")
+    assert progress("run")["step"] == 6
+
+
+def test_ranks_draw_different_blocks_and_stay_together(cli, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
     recipe = ("schedule.patience=1", "data.blocks_per_epoch=40", "receiver.path=seen")
-    failure = ("receiver.nan_steps=[3]", "receiver.nan_rank=1")
+    failure = ("receiver.failing_steps=[3]", "receiver.failing_rank=1")
     arguments = (*PROBE, *recipe, *failure)
     cli("train", *arguments, "processes=2", "out=own")
 
@@ -94,6 +103,7 @@ def test_ranks_draw_different_blocks_and_stay_together(cli):
     assert weights[0] == weights[1] and weights[0][0] != weights[0][-1]
     assert weights[1][-1] == read_checkpoint("own/last.ckpt").weights["scale"].tolist()
     assert progress("own")["skipped_steps"] == 1
+    assert {call["threads"] for call in first + second} == {1}
     assert len(list(Path("own").glob("events.*"))) == 1
 
     torchrun = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1")

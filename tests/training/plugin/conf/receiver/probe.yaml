@@ -1,6 +1,6 @@
 _target_: probe_receiver.Probe
 name: probe
 path: null
-nan_steps: []
-nan_gradient: false
-nan_rank: 0
+failure: loss # NaN in the loss or the gradient, or kill
+failing_steps: []
+failing_rank: 0
