@@ -52,3 +52,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f'pip install ".[{extra}]"\n'
             f'Elsewhere: pip install "maed-unfold[{extra}] @ <wheel or git URL>"'
         ) from error
+    except ImportError as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"'{module}' is installed, but does not load: {reason}") from error

@@ -11,11 +11,12 @@ import maed_unfold
 
 PACKAGE = Path(maed_unfold.__file__).parent
 FRAMEWORKS = {"lightning", "pytorch_lightning", "hydra", "omegaconf", "matplotlib"}
-ABOVE_FILES = {"cli", "training", "evaluation"}
+ABOVE_FILES = {"cli", "benchmark", "training", "evaluation"}
 FORBIDDEN = {
     "cli": set(),
-    "training": {"cli", "evaluation", "hydra", "omegaconf"},
-    "evaluation": {"cli", "training", "hydra", "omegaconf", "lightning"},
+    "benchmark": {"cli", "hydra", "omegaconf"},
+    "training": {"cli", "benchmark", "evaluation", "hydra", "omegaconf"},
+    "evaluation": {"cli", "benchmark", "training", "hydra", "omegaconf", "lightning"},
     "files": ABOVE_FILES | FRAMEWORKS - {"matplotlib"},
     "link": ABOVE_FILES | FRAMEWORKS | {"files", "receivers"},
     "receivers": ABOVE_FILES | FRAMEWORKS | {"files", "link"},

@@ -32,8 +32,8 @@ class Summary:
         if len(self.plan.cases) == 1:
             (case,) = self.plan.cases
             title = f"{self.rate_name}; {case.label} (<: no errors; blank: not simulated)"
-            parts.append(f"{title}\n{_aligned(self._rate_table(case))}")
-        parts.append(f"{self.snr_title}, with 95 % intervals\n{_aligned(self._snr_table())}")
+            parts.append(f"{title}\n{aligned(self._rate_table(case))}")
+        parts.append(f"{self.snr_title}, with 95 % intervals\n{aligned(self._snr_table())}")
         for says, limits, measured, place, verdict in self._claims_table()[1:]:
             word, *counts = verdict.split(" ", 1)
             heading = " ".join([word.upper(), *counts])
@@ -163,7 +163,7 @@ def _plain(estimate: Estimate) -> dict[str, float | None]:
     return {key: value if math.isfinite(value) else None for key, value in fields.items()}
 
 
-def _aligned(table: Table) -> str:
+def aligned(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table)
     return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -1,0 +1,74 @@
+"""Clocks and a memory gauge that work on any device."""
+
+import time
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A call that works through `blocks` blocks."""
+
+    name: str
+    blocks: int
+    run: Callable[[], Any]
+
+
+def time_in_turns(
+    workloads: list[Workload], repeats: Iterable[int], device: torch.device
+) -> dict[str, list[float]]:
+    """Return each workload's seconds a block. They take turns, so that drift hits all alike."""
+    for workload in workloads:
+        workload.run()  # the first call pays for caches and lazy imports
+    seconds: dict[str, list[float]] = {workload.name: [] for workload in workloads}
+    for _ in repeats:
+        for workload in workloads:
+            start = _now(device)
+            workload.run()
+            seconds[workload.name].append((_now(device) - start) / workload.blocks)
+    return seconds
+
+
+def _now(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def tensor_memory(run: Callable[[], Any]) -> tuple[int, int]:
+    """Return the peak bytes of the tensors that `run` creates, and the bytes that it returns."""
+    with _Gauge() as gauge:
+        result = run()
+    returned = gauge.alive
+    del result
+    return gauge.peak, returned
+
+
+class _Gauge(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.alive = self.peak = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        given = {id(storage) for storage in _storages((args, kwargs))}
+        for storage in _storages(result):
+            if id(storage) not in given:  # views and in-place results allocate nothing
+                self.alive += storage.nbytes()
+                weakref.finalize(storage, self._release, storage.nbytes())
+        self.peak = max(self.peak, self.alive)
+        return result
+
+    def _release(self, size: int) -> None:
+        self.alive -= size
+
+
+def _storages(values: Any) -> list[torch.UntypedStorage]:
+    return [leaf.untyped_storage() for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
