@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from maed_unfold.constellation import Constellation
-from maed_unfold.errors import check_count
+from maed_unfold.errors import InputError, check_count
 from maed_unfold.limits import MAX_JAMMER_ANTENNAS, MAX_LAYERS
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.detection import Detection
@@ -81,6 +81,8 @@ class WMAED(Receiver):
         self.layers = check_count("layers", layers, 1, MAX_LAYERS)
         self.directions = check_count("directions", directions, 1, MAX_JAMMER_ANTENNAS)
         self.restarts = check_count("restarts", restarts, 0, 1000)
+        if not isinstance(beamspace, bool):
+            raise InputError(f"beamspace must be true or false, not {beamspace!r}.")
         self.beamspace = beamspace
         for name, (first, last) in _POSITIVE.items():
             start = torch.linspace(math.log(first), math.log(last), layers)
