@@ -15,9 +15,11 @@ experiment:
     - <<: *weak
       receivers: [maed, genie_pos]
       floor_snr_db: { qpsk: [], 16qam: 20, 64qam: [] }
+    # MAED's waterfall under strong jammers, for comparison.
     - jammer: [barrage, pilot, data, sparse]
       jammer.energy_db: 30
       receivers: maed
+      snr_db: { qpsk: "5:1:8", 16qam: "13:1:16", 64qam: "19:1:24" }
   panels:
     - { each: jammer, where: { jammer.power_db: 0 } }
   claims:
