@@ -56,7 +56,7 @@ class Constellation:
                 f"{self.name} takes bits of shape (..., {self.bits_per_symbol}), "
                 f"not {tuple(bits.shape)}."
             )
-        return self._unfold(list((1 - 2 * bits.to(dtype.to_real())).split(2, -1)))
+        return self._unfold(list(bits.to(dtype.to_real()).split(2, -1)))
 
     def decide(self, symbols: Tensor) -> Tensor:
         """Return the bits (..., Q) of the points nearest to `symbols` (...)."""
@@ -78,8 +78,7 @@ class Constellation:
     def soft_symbols(self, symbols: Tensor, precision: Tensor) -> Tensor:
         """Return the mean symbols for independent bits with LLRs `precision · max_log(symbols)`."""
         slope = -4 * self.unit * precision
-        ones = [(slope * margin).sigmoid_() for margin in self._margins(symbols)]
-        return self._unfold([torch.rsub(one, 1, alpha=2) for one in ones])
+        return self._unfold([(slope * margin).sigmoid_() for margin in self._margins(symbols)])
 
     def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of the sent points, for `symbols` in noise of `variance`.
@@ -103,18 +102,19 @@ class Constellation:
         while half:
             margin = folded
             for level in range(1, half):
-                margin = margin + softshrink(folded, 2 * level * self.unit)
+                margin = softshrink(folded, 2 * level * self.unit).add_(margin)
             margins.append(margin)
             if half > 1:
                 folded = half * self.unit - folded.abs()
             half //= 2
         return margins
 
-    def _unfold(self, signs: list[Tensor]) -> Tensor:
-        """Turn the signs (..., 2) of each pair of bits, +1 for a zero, into symbols."""
-        value = self.unit * signs[-1]
-        for depth, sign in enumerate(reversed(signs[:-1]), 1):
-            value = sign * (2**depth * self.unit - value)
+    def _unfold(self, ones: list[Tensor]) -> Tensor:
+        """Turn the probabilities (..., 2) that each pair of bits is one into mean symbols."""
+        value = torch.rsub(ones[-1], self.unit, alpha=2 * self.unit)
+        for depth, one in enumerate(reversed(ones[:-1]), 1):
+            size = 2**depth * self.unit - value
+            value = size.addcmul(size, one, value=-2)
         return torch.view_as_complex(value.contiguous())
 
 

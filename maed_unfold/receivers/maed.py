@@ -33,7 +33,7 @@ class MAED(NullingReceiver):
             tau = torch.full_like(symbols.real[:, :1, :1], _FIRST_STEP)
         else:
             tau = barzilai_borwein(symbols - memory.symbols, gradient - memory.gradient, memory.tau)
-        moved = self.constellation.clip(symbols - tau * gradient)
+        moved = self.constellation.clip(symbols.addcmul(gradient, tau, value=-1))
         return moved, LastStep(symbols, gradient, tau)
 
     def decide(self, symbols: Symbols, memory: LastStep) -> tuple[Tensor, None]:

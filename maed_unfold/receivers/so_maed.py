@@ -47,8 +47,9 @@ class SOMAED(NullingReceiver):
         tau, rho = self.log_tau[layer].exp() / antennas, self.log_rho[layer].exp()
         delta = -tau * torch.view_as_real(gradient)
         if memory is not None:
-            delta = delta.addcmul(memory.delta, self.gamma[layer])
-        estimate = torch.view_as_complex(self.alpha[layer] * (torch.view_as_real(symbols) + delta))
+            delta.addcmul_(memory.delta, self.gamma[layer])
+        moved = torch.view_as_real(symbols) + delta
+        estimate = torch.view_as_complex(moved.mul_(self.alpha[layer]))
         return self.constellation.soft_symbols(estimate, rho), LastStep(delta, estimate)
 
     def decide(self, symbols: Symbols, memory: LastStep) -> tuple[Tensor, Tensor]:

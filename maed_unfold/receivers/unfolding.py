@@ -41,9 +41,11 @@ class Objective:
 
     def power_step(self, symbols: Symbols, channel: Channel, null: Direction) -> Direction:
         """p ← E Eᴴ p / ‖E Eᴴ p‖, with E = Y − H S."""
-        sent = torch.cat([self.pilots, symbols], -1)
-        signature = normalised((null.mH @ self.y - (null.mH @ channel) @ sent).mH)
-        return normalised(apply(self.y, signature) - apply(channel, apply(sent, signature)))
+        row = adjoint(null)
+        explained = row @ channel
+        signature = row @ self.y - torch.cat([explained @ self.pilots, explained @ symbols], -1)
+        # The signature is orthogonal to the rows of S, so Y maps it as E does.
+        return normalised(apply(self.y, normalised(signature).mH))
 
 
 class NullingReceiver(Receiver, ABC):
