@@ -1,7 +1,7 @@
 defaults:
   - common
   - constellation: null # null takes the checkpoint's, or else 16qam
-  - receiver: null # a blind receiver without weights, such as maed, in place of ckpt
+  - receiver: null # null takes the checkpoint's, or else w_maed
   - _self_
 
 input: ??? # .npy, .npz, .mat, .h5 or SigMF
@@ -21,5 +21,5 @@ pilots_variable: null
 bits: null # a file of the sent bits, (blocks, users, data slots, bits), for the BER
 bits_variable: null
 
-ckpt: null # a path or a shipped name; null takes the shipped W-MAED
+ckpt: null # a path or a shipped name; null takes the receiver's shipped weights
 format: npz # npz, mat, mat73 or h5

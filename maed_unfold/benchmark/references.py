@@ -55,6 +55,8 @@ def sionna_detectors(blocks: Blocks) -> dict[str, Callable[[], Tensor]]:
     # One channel and covariance for all slots lets Sionna factor them once a block.
     channel = blocks.channel[:, None]
     covariance = blocks.noise_variance[:, None, None, None] * identity(y.shape[-1], y)
+    # The EP detector does not broadcast.
+    each_slot = [matrix.expand(-1, y.shape[1], -1, -1) for matrix in (channel, covariance)]
     prior = torch.zeros(blocks.bits.transpose(1, 2).shape, device=device)
     lmmse = mimo.LinearDetector("lmmse", "bit", "maxlog", "qam", bits, device=str(device))
     pic = mimo.MMSEPICDetector("bit", "maxlog", 1, "qam", bits, device=str(device))
@@ -62,5 +64,5 @@ def sionna_detectors(blocks: Blocks) -> dict[str, Callable[[], Tensor]]:
     return {
         "Sionna LMMSE": lambda: lmmse(y, channel, covariance),
         "Sionna MMSE-PIC, 1 iteration": lambda: pic(y, channel, covariance, prior),
-        "Sionna EP, 10 iterations": lambda: ep(y, channel, covariance),
+        "Sionna EP, 10 iterations": lambda: ep(y, *each_slot),
     }

@@ -78,8 +78,8 @@ def build_receiver(config: DictConfig | dict[str, Any], constellation: str) -> R
     return build("receiver", config, Receiver, constellation=constellation)
 
 
-def restore_receiver(checkpoint: Checkpoint) -> Receiver:
-    """Build a checkpoint's receiver, with the settings that it was trained with.
+def restore_receiver(checkpoint: Checkpoint, **changes: Any) -> Receiver:
+    """Build a checkpoint's receiver, with the settings that it was trained with, or `changes`.
 
     The class comes from the config file of its name, never from the checkpoint's own config.
     """
@@ -89,9 +89,7 @@ def restore_receiver(checkpoint: Checkpoint) -> Receiver:
             "here. Add the --config-dir=DIR that it was trained with."
         )
     config = plain(load_option("receiver", checkpoint.receiver))
-    trained = checkpoint.config.get("receiver")
-    if isinstance(trained, dict):
-        config |= {key: trained[key] for key in config.keys() & trained.keys() - {"_target_"}}
+    config |= checkpoint.settings(config.keys() - {"_target_"})
     if "layers" in config and checkpoint.layers:
         config["layers"] = checkpoint.layers
-    return checkpoint.restore(build_receiver(config, checkpoint.constellation))
+    return checkpoint.restore(build_receiver(config | changes, checkpoint.constellation))

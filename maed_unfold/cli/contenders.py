@@ -35,7 +35,7 @@ def build_contenders(
         if key in contenders:
             raise InputError(f"Two receivers are called '{key}'. Give one an id: of its own.")
         label = settings.pop("label", None)
-        contender = _build(name, settings, constellation, channel)
+        contender = build_contender(name, settings, constellation, channel)
         contenders[key] = replace(contender, label=str(label)) if label else contender
     if not contenders:
         raise InputError("There is no receiver to evaluate. Give ckpt= or receivers=.")
@@ -54,18 +54,16 @@ def read_entry(entry: Any) -> tuple[str, str, dict[str, Any]]:
     return str(settings.pop("id", matches[0])), matches[0], settings
 
 
-def _build(name: str, settings: dict[str, Any], constellation: str, channel: str) -> Contender:
-    """An entry with no settings of its own gets the shipped weights, where there are some."""
+def build_contender(
+    name: str, settings: dict[str, Any], constellation: str, channel: str = ""
+) -> Contender:
+    """An entry gets the shipped weights, where there are some, unless it sets its own layers."""
     source = settings.pop("ckpt", None)
-    if source is not None and settings:
-        raise InputError(
-            f"{source} fixes its receiver's settings. Leave out {', '.join(settings)}."
-        )
-    if source is None and not settings:
+    if source is None and "layers" not in settings:
         stem = f"{name.replace('_', '-')}-{constellation}"
         source = next((n for n in (f"{stem}-{channel}", stem) if n in shipped_names()), None)
     if source is not None:
-        return _trained(str(source), read_checkpoint(str(source)), constellation)
+        return _trained(str(source), read_checkpoint(str(source)), constellation, **settings)
 
     config = plain(load_option("receiver", name))
     if channel == "mmwave" and name in _MMWAVE_LAYERS:
@@ -76,11 +74,11 @@ def _build(name: str, settings: dict[str, Any], constellation: str, channel: str
     return Contender(receiver.label + " (untrained)" * learns, receiver, config)
 
 
-def _trained(source: str, checkpoint: Checkpoint, constellation: str) -> Contender:
+def _trained(source: str, checkpoint: Checkpoint, constellation: str, **changes: Any) -> Contender:
     checkpoint.check_constellation(constellation)
-    receiver = restore_receiver(checkpoint)
+    receiver = restore_receiver(checkpoint, **changes)
     facts = {"name": checkpoint.receiver, "ckpt": source, "weights": _digest(receiver)}
-    return Contender(receiver.label, receiver, facts)
+    return Contender(receiver.label, receiver, facts | changes)
 
 
 def _digest(receiver: Receiver) -> str:

@@ -5,23 +5,27 @@ import warnings
 from contextlib import ExitStack
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
-from maed_unfold.cli.builders import build_receiver, restore_receiver
+from maed_unfold.cli.config import load_option, plain
+from maed_unfold.cli.contenders import build_contender
 from maed_unfold.cli.detect_inputs import Inputs
 from maed_unfold.cli.pieces import pieces
 from maed_unfold.cli.run_record import RunRecord
 from maed_unfold.cli.runtime import output_folder, set_up_torch
+from maed_unfold.constellation import canonical_name
 from maed_unfold.errors import InputError, unknown
 from maed_unfold.evaluation.diagnosis import judge_fit, with_jammer_findings
 from maed_unfold.evaluation.findings import Findings
+from maed_unfold.evaluation.plan import Contender
 from maed_unfold.evaluation.recording_plots import plot_constellation, plot_jammer
 from maed_unfold.files.checkpoints import read_checkpoint
 from maed_unfold.files.writers import ONE_ARRAY_FORMATS, SUFFIXES, ArrayWriter
 from maed_unfold.receivers.base import Receiver
 
-_USUAL_CONSTELLATION = "16qam"
+_USUAL_RECEIVER, _USUAL_CONSTELLATION = "w_maed", "16qam"
 _FORMATS = [name for name in SUFFIXES if name not in ONE_ARRAY_FORMATS]
 
 
@@ -29,13 +33,14 @@ def run(config: DictConfig) -> None:
     device = set_up_torch(config)
     if config.format not in _FORMATS:
         raise unknown("format", config.format, _FORMATS)
-    receiver = _choose_receiver(config).to(device)
+    chosen = _choose_receiver(config)
+    receiver = chosen.receiver.to(device).eval()
     with ExitStack() as resources:
         inputs = Inputs(config, receiver.constellation, resources)
         recording, folder = inputs.recording, output_folder(config, "detect")
         outputs = [f"detection{SUFFIXES[config.format]}", "constellation.png", "jammer.png"]
         record = RunRecord(folder, "detection", config, outputs)
-        _announce(receiver, inputs)
+        _announce(f"{chosen.label}, {receiver.constellation.name}", inputs)
 
         findings = Findings(recording.blocks, recording.slots, receiver.constellation)
         block_samples = recording.antennas * recording.slots
@@ -52,30 +57,34 @@ def run(config: DictConfig) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def _choose_receiver(config: DictConfig) -> Receiver:
-    """Take `ckpt`, or an untrained `receiver`, or else the shipped W-MAED."""
+def _choose_receiver(config: DictConfig) -> Contender:
+    """Take `ckpt`, or else the shipped weights of `receiver`, with any settings that were typed."""
     stated = config.constellation.name if "constellation" in config else None
-    constellation = stated or _USUAL_CONSTELLATION
-    if "receiver" not in config:
-        checkpoint = read_checkpoint(str(config.ckpt or f"w-maed-{constellation}"))
-        checkpoint.check_constellation(stated or checkpoint.constellation)
-        receiver = restore_receiver(checkpoint)
-    elif config.ckpt is None:
-        receiver = build_receiver(config.receiver, constellation).eval()
-    else:
-        raise InputError("Give ckpt= or receiver=, not both: a checkpoint names its receiver.")
+    name, settings = HydraConfig.get().runtime.choices["receiver"], {}
+    if name is not None:
+        usual = plain(load_option("receiver", name))
+        given = plain(config.receiver).items()
+        settings = {key: value for key, value in given if key not in usual or usual[key] != value}
+    if config.ckpt is not None:
+        checkpoint = read_checkpoint(str(config.ckpt))
+        if name not in (None, checkpoint.receiver):
+            raise InputError(f"{config.ckpt} holds {checkpoint.receiver}, not receiver={name}.")
+        stated, settings["ckpt"] = stated or checkpoint.constellation, str(config.ckpt)
+    constellation = canonical_name(stated or _USUAL_CONSTELLATION)
+    contender = build_contender(name or _USUAL_RECEIVER, settings, constellation)
+    receiver = contender.receiver
     if receiver.needs:
         raise InputError(
             f"{receiver.label} must be told the {receiver.needs[0].replace('_', ' ')}, which a "
             "recording does not hold. Choose a blind receiver, such as receiver=maed."
         )
-    return receiver
+    return contender
 
 
-def _announce(receiver: Receiver, inputs: Inputs) -> None:
+def _announce(receiver: str, inputs: Inputs) -> None:
     recording = inputs.recording
     print(
-        f"{receiver.label}, {receiver.constellation.name}: {recording.blocks} blocks of "
+        f"{receiver}: {recording.blocks} blocks of "
         f"{recording.antennas} antennas, {inputs.users} users, {inputs.pilot_slots} pilot and "
         f"{inputs.data_slots} data slots",
         flush=True,

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from maed_unfold.cli.config import differences, plain
 from maed_unfold.cli.experiment import build_experiment
-from maed_unfold.cli.runtime import RUNTIME_KEYS, output_folder, set_up_torch
+from maed_unfold.cli.runtime import RUNTIME_KEYS, earlier_work, output_folder, set_up_torch
 from maed_unfold.errors import InputError, check_count
 from maed_unfold.evaluation.coding import Code
 from maed_unfold.evaluation.figures import draw, save_figure
@@ -94,10 +94,10 @@ def _stored(settings: dict[str, Any], key: str, default: Any) -> Any:
 def _open(folder: Path, plan: Plan, config: dict[str, Any]) -> Results:
     """Start afresh, or go on from the results in `folder` if they are of the same plan."""
     path, results = folder / "results.json", Results(plan, config)
-    foreign = [*folder.glob("*.ckpt"), *([] if path.exists() else folder.glob("results.csv"))]
-    if foreign:
+    own = ("results.json", "results.csv") if path.exists() else ()
+    if foreign := [name for name in earlier_work(folder) if name not in own]:
         raise InputError(
-            f"{folder} holds {foreign[0].name} of another run. "
+            f"{folder} holds {foreign[0]} of another run. "
             f"Choose another folder, such as out={folder / 'evaluation'}."
         )
     if path.exists():

@@ -7,13 +7,12 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from maed_unfold.cli.config import differences, flatten, group_options, load_option, plain
-from maed_unfold.cli.runtime import RUNTIME_KEYS
+from maed_unfold.cli.runtime import RUNTIME_KEYS, earlier_work
 from maed_unfold.constellation import canonical_name
 from maed_unfold.errors import InputError, unknown
 from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
 from maed_unfold.training.saving import LAST
 
-_EARLIER_WORK = ("[!.]*.ckpt", "results.*", "detection.*", "simulation.*")
 _GROUPS = ("constellation", "channel", "receiver")
 
 
@@ -73,7 +72,7 @@ def resumed_config(settings: dict[str, Any], checkpoint: Checkpoint, path: Path)
 
 def earlier_run(folder: Path, settings: dict[str, Any]) -> Checkpoint | None:
     """Return the last checkpoint of this same run in `folder`. Refuse one with any other work."""
-    found = [path.name for pattern in _EARLIER_WORK for path in sorted(folder.glob(pattern))]
+    found = earlier_work(folder)
     if LAST in found:
         checkpoint = read_resumable(folder / LAST)
         changed = differences({**checkpoint.config, "trainer": {}}, {**settings, "trainer": {}})

@@ -7,13 +7,11 @@ from typing import Any
 from omegaconf import DictConfig
 
 from maed_unfold.cli.config import differences, plain
-from maed_unfold.cli.runtime import RUNTIME_KEYS
+from maed_unfold.cli.runtime import RUNTIME_KEYS, earlier_work
 from maed_unfold.errors import InputError
 from maed_unfold.files.atomic import write_text
 from maed_unfold.files.writers import VERSION
 from maed_unfold.provenance import versions
-
-_SIGNS_OF_A_RUN = ("detection.json", "simulation.json", "results.json", "best.ckpt", "last.ckpt")
 
 
 class RunRecord:
@@ -24,7 +22,7 @@ class RunRecord:
         self.config = {k: v for k, v in plain(config).items() if k not in RUNTIME_KEYS}
         stored = self._stored()
         # A run that ended before it wrote anything leaves its record, and nothing to lose.
-        names = [*outputs, *stored.get("files", []), *_SIGNS_OF_A_RUN]
+        names = [*outputs, *stored.get("files", []), *earlier_work(folder)]
         held = [name for name in names if name != self.path.name and (folder / name).exists()]
         if held and stored.get("config") != self.config:
             changes = differences(stored["config"], self.config)[:3] if stored else []

@@ -20,6 +20,7 @@ from maed_unfold.files.atomic import make_writable_folder
 RUNTIME_KEYS = ("out", "device", "threads", "processes", "progress")
 """Keys that say where and how a run happens, and not what it computes."""
 
+_EARLIER_WORK = ("[!.]*.ckpt", "results.*", "detection.*", "simulation.*", "benchmark.json")
 _CALLS = itertools.count()
 
 
@@ -72,6 +73,11 @@ def _choose_folder(config: DictConfig, command: str) -> Path:
         folder = _claim_new_folder(f"outputs/{command}-{time.strftime('%Y%m%d-%H%M%S')}")
     make_writable_folder(folder)
     return folder
+
+
+def earlier_work(folder: Path) -> list[str]:
+    """Name the files in `folder` that show that some command has run there."""
+    return [path.name for pattern in _EARLIER_WORK for path in sorted(folder.glob(pattern))]
 
 
 def command_line(command: str, *overrides: str) -> str:

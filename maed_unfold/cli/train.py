@@ -121,7 +121,7 @@ def _lead(
     if not schedule.is_complete(progress):
         print("trainer.max_epochs ended the run. With resume= and a higher one, it goes on.")
     print(f"{BEST} holds epoch {progress.best_epoch}. To evaluate it, run:")
-    print(f"  {command_line('evaluate', f'ckpt={folder / BEST}')}")
+    print(f"  {_evaluate_command(folder, settings['channel']['name'])}")
 
 
 def _fit(training: Training, team: Team, callbacks: list[Callback]) -> None:
@@ -144,6 +144,12 @@ def _header(training: Training, settings: dict[str, Any]) -> Checkpoint:
         config=settings,
         seed=settings["seed"],
     )
+
+
+def _evaluate_command(folder: Path, channel: str) -> str:
+    typed = [text for key, text in typed_overrides().items() if key.startswith("channel.")]
+    chosen = [] if channel == "rayleigh" else [f"channel={channel}"]
+    return command_line("evaluate", f"ckpt={folder / BEST}", *chosen, *typed)
 
 
 def _resume_command(folder: Path) -> str:

@@ -1,8 +1,10 @@
 """The checkpoint format: tensors and plain data only, so that loading one never runs code."""
 
+import inspect
 import io
 import os
 import zipfile
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -57,7 +59,8 @@ class Checkpoint:
                     "Build it yourself, and pass it as load(path, receiver=...)."
                 )
             kind = getattr(maed_unfold, _BUILT_IN[self.receiver])
-            receiver = kind(self.constellation, layers=self.layers)
+            options = inspect.signature(kind).parameters.keys() - {"constellation", "layers"}
+            receiver = kind(self.constellation, layers=self.layers, **self.settings(options))
         self.check_constellation(receiver.constellation.name)
         try:
             receiver.load_state_dict(self.weights)
@@ -65,6 +68,11 @@ class Checkpoint:
             detail = str(error).splitlines()[-1].strip()
             raise InputError(f"The weights do not fit {receiver.label}: {detail}") from error
         return receiver.requires_grad_(False).eval()
+
+    def settings(self, keys: Iterable[str]) -> dict[str, Any]:
+        """Return what the receiver was trained with, for those of `keys` that are stored."""
+        trained = self.config.get("receiver")
+        return {k: trained[k] for k in keys if k in trained} if isinstance(trained, dict) else {}
 
     def check_constellation(self, wanted: str) -> None:
         if Constellation(wanted).name != self.constellation:

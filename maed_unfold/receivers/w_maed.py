@@ -1,7 +1,8 @@
 """W-MAED, which whitens as many jammer directions as it finds, and none if there is no jammer."""
 
 import math
-from typing import NamedTuple, TypeVar
+from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -142,24 +143,12 @@ class WMAED(Receiver):
             if not len(chosen):
                 break
             part = Block(block.y[chosen], block.pilots[chosen], self.constellation)
-            estimate, suspects = _take(best.estimate, chosen), _take(best.suspects, chosen)
+            estimate = Estimate(*(field[chosen] for field in best.estimate))
+            suspects = Suspects(*(field[chosen] for field in best.suspects))
             belief = fresh_belief(part, estimate, suspects, stuck[chosen], attempt)
             tried = self._iterate(part, belief, suspects, weights, max(1, self.layers // 4))
             before, after = (misfit(e, self.constellation) for e in (estimate, tried.estimate))
             better = after.sum((1, 2)) < before.sum((1, 2))
-            for old, new in zip(best, tried, strict=True):
-                _put(old, chosen[better], _take(new, better))
+            for old, new in zip(chain(*best), chain(*tried), strict=True):
+                old[chosen[better]] = new[better]
         return best
-
-
-_Record = TypeVar("_Record", Estimate, Fit, Suspects)
-
-
-def _take(record: _Record, index: Tensor) -> _Record:
-    return record._make(v[index] if isinstance(v, Tensor) else v for v in record)
-
-
-def _put(record: _Record, index: Tensor, new: _Record) -> None:
-    for target, source in zip(record, new, strict=True):
-        if isinstance(target, Tensor):
-            target[index] = source

@@ -83,7 +83,7 @@ def test_the_same_data_in_every_format_gives_the_same_bits(detect):
     # Whole numbers, so that the integer samples lose nothing.
     parts = (torch.view_as_real(blocks.y) * 100).round()
     y = torch.view_as_complex(parts) / 2**15
-    expected = mu.SOMAED("16qam")(y, blocks.pilots).bits
+    expected = mu.load("so-maed-16qam")(y, blocks.pilots).bits
     assert (expected != blocks.bits).any()
 
     np.savez("y.npz", re=y.real, im=y.imag)
@@ -207,7 +207,7 @@ def test_inputs_that_do_not_belong_together_are_explained(cli, override, message
     [
         ("bits=signs.npy", "0 and 1 only"),
         ("receiver=lmmse", "blind"),
-        ("ckpt=so-maed-16qam", "not both"),
+        ("ckpt=w-maed-16qam", "holds w_maed, not receiver=so_maed"),
         ("format=npy", "Choose from"),
         ("out=y.npy/found", "Cannot write"),
     ],
@@ -217,3 +217,17 @@ def test_a_mistake_is_explained_and_leaves_no_results(detect, override, message)
     with pytest.raises(mu.InputError, match=message):
         detect(draw().y, override)
     assert not list(Path().glob("*/*.npz"))
+
+
+def test_a_setting_changes_and_the_shipped_weights_stay(cli, capsys):
+    jammer = mu.make_jammer("barrage", antennas=5, power_db=30)
+    np.save("y.npy", mu.Link("16qam", antennas=32, users=4, jammer=jammer).draw(2, 20).y)
+    cli("detect", "input=y.npy", "link.users=4", "out=four")
+    assert "all jammer directions are in use" in capsys.readouterr().err
+    cli(
+        "detect", "input=y.npy", "link.users=4", "receiver=w_maed", "receiver.directions=8", "out=8"
+    )
+    assert capsys.readouterr().out.startswith("W-MAED, 16qam")
+    assert np.load("8/detection.npz")["jammer_rank"].tolist() == [5, 5]
+    with pytest.raises(mu.InputError, match="holds detection"):
+        cli("evaluate", "budget=tiny", "out=four")

@@ -8,7 +8,13 @@ import torch
 
 import maed_unfold as mu
 from maed_unfold.files import checkpoints
-from maed_unfold.files.checkpoints import find_checkpoint, read_checkpoint, shipped_names
+from maed_unfold.files.checkpoints import (
+    Checkpoint,
+    find_checkpoint,
+    read_checkpoint,
+    shipped_names,
+    write_checkpoint,
+)
 
 FORMATS = Path(__file__).parent / "formats"
 BEST = FORMATS / "checkpoint-v1-best.ckpt"
@@ -146,3 +152,11 @@ def test_a_receiver_for_another_constellation():
 def test_a_missing_checkpoint_lists_the_shipped_ones(path):
     with pytest.raises(mu.InputError, match=r"No checkpoint .*theirs\.ckpt.*so-maed-16qam"):
         mu.load(path)
+
+
+def test_load_restores_the_settings_that_a_receiver_was_trained_with(tmp_path):
+    trained = {"receiver": {"_target_": "no_such.module", "directions": 6, "beamspace": False}}
+    weights = mu.WMAED("qpsk", 3).state_dict()
+    write_checkpoint(tmp_path / "w.ckpt", Checkpoint("w_maed", "qpsk", 3, weights, trained, 0))
+    receiver = mu.load(tmp_path / "w.ckpt")
+    assert (receiver.layers, receiver.directions, receiver.beamspace) == (3, 6, False)

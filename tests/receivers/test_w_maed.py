@@ -25,8 +25,8 @@ def errors(found, blocks):
     return int((found.bits != blocks.bits).sum())
 
 
-def jammed(kind, antennas=1, energy_db=30, name="16qam", **link):
-    return make_link(name, kind, energy_db, {"antennas": antennas}, **link)
+def jammed(kind, count=1, energy_db=30, name="16qam", **link):
+    return make_link(name, kind, energy_db, {"antennas": count}, **link)
 
 
 @pytest.mark.parametrize("name", ["qpsk", "16qam", "64qam"])
@@ -99,10 +99,14 @@ def test_beamspace_denoising_helps_on_sparse_channels():
     assert errors(run(blocks, "qpsk"), blocks) < 0.9 * without
 
 
-def test_it_stays_near_known_data_with_honest_llrs():
+def test_it_is_within_three_tenths_of_a_db_of_known_data_at_a_ber_of_1e_3():
+    later, earlier = (jammed("pilot").draw(32, snr_db) for snr_db in (11.9, 11.6))
+    assert errors(run(later), later) < errors(mu.KnownData("16qam").detect_blocks(earlier), earlier)
+
+
+def test_its_llrs_are_honest():
     blocks = jammed("pilot").draw(8, 10.5)
     found = run(blocks)
-    assert errors(found, blocks) < 1.35 * errors(mu.KnownData("16qam").detect_blocks(blocks), blocks)
     entropies = [
         torch.nn.functional.binary_cross_entropy_with_logits(k * found.llrs, blocks.bits.float())
         for k in (1, 0.7, 0.85, 1.2, 1.4)
@@ -110,7 +114,7 @@ def test_it_stays_near_known_data_with_honest_llrs():
     assert min(entropies) > 0.95 * entropies[0]
 
 
-@pytest.mark.parametrize("setting", [{"directions": 0}, {"restarts": -1}, {"beamspace": "no"}])
+@pytest.mark.parametrize("setting", [{"directions": 0}, {"restarts": -1}, {"layers": 0}])
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(mu.InputError, match=next(iter(setting))):
         mu.WMAED("qpsk", **setting)

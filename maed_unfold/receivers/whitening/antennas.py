@@ -58,7 +58,8 @@ def separate(
     unbiased, others = inverse * (1 / gain), 1 - identity(users, noise)
     filters = unbiased @ matched
 
-    correction, passed = None, 1.0
+    correction: Tensor | None = None
+    passed: Tensor | float = 1.0
     energies = diagonal(gram).clamp_min(1e-6)
     channel_noise = estimate_noise * (antennas - users) / energies
     coherence = power(gram.detach()) * others / (energies * energies.mT).detach()
