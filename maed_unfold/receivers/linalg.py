@@ -67,10 +67,13 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def loaded(gram: Tensor) -> Tensor:
-    """Raise the diagonal just enough that a singular Gram matrix has a Cholesky factor."""
-    trace = diagonal(gram.detach()).sum(1, keepdim=True)
-    return gram + (4 * torch.finfo(gram.dtype).eps * trace + 1e-18) * identity(gram.shape[-1], gram)
+def loaded(gram: Tensor, size: PerBlock | None = None) -> Tensor:
+    """Raise the diagonal just enough that a singular Gram matrix has a Cholesky factor.
+
+    `size` is the energy of what was rounded on the way to it, and by default its trace.
+    """
+    size = diagonal(gram.detach()).sum(1, keepdim=True) if size is None else size
+    return gram + (4 * torch.finfo(gram.dtype).eps * size + 1e-18) * identity(gram.shape[-1], gram)
 
 
 def hermitian_inverse(matrix: Tensor) -> Tensor:

@@ -38,6 +38,19 @@ def test_without_a_jammer_it_finds_none_and_has_no_floor(name):
     assert not found.jammer_power.any() and not found.saturated.any()
 
 
+@pytest.mark.parametrize("users", [2, 4])
+def test_few_users_in_little_noise_do_not_pass_for_a_jammer(users):
+    blocks = make_link("16qam", "none", **TESTBED | {"users": users}).draw(60, 50)
+    assert errors(run(blocks), blocks) == 0
+
+
+def test_several_strong_directions_without_noise_stay_within_single_precision():
+    blocks = jammed("barrage", 3, 40, **TESTBED, pilot_slots=8).draw(20, math.inf)
+    found = run(blocks)
+    assert errors(found, blocks) == 0
+    assert (found.jammer_rank == 3).all()
+
+
 @pytest.mark.parametrize("kind", ["barrage", "pilot", "data", "switching"])
 @pytest.mark.parametrize("antennas", [1, 2, 4])
 def test_it_counts_and_suppresses_the_jammers_antennas(kind, antennas):

@@ -1,5 +1,6 @@
 """The linear step across antennas: whiten the jammer, then separate the users."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,13 @@ from torch import Tensor
 from maed_unfold.receivers.linalg import (
     adjoint,
     diagonal,
+    energy,
     hermitian_inverse,
     identity,
     loaded,
+    orthonormal,
     power,
+    project_out,
 )
 from maed_unfold.receivers.whitening.beamspace import denoise
 from maed_unfold.receivers.whitening.search import Fit
@@ -39,11 +43,9 @@ def separate(
     `beamspace` scales the denoiser's threshold; None leaves the channel as it is.
     """
     (antennas, users), count = fit.channel.shape[1:], jammer.shape[-1]
-    # Woodbury's identity: (I + J Jᴴ)⁻¹ = I − J (I + Jᴴ J)⁻¹ Jᴴ.
-    solved = hermitian_inverse(jammer.mH @ jammer + identity(count, y)) @ jammer.mH
-
-    def whiten(columns: Tensor) -> Tensor:
-        return columns.baddbmm(jammer, solved @ columns, alpha=-1)
+    # Woodbury's identity, without squaring J: (I + J Jᴴ)⁻¹ = I − Q Qᴴ for the top Q of [J; I].
+    stacked = torch.cat([jammer, identity(count, y).expand(len(y), -1, -1)], 1)
+    whiten = partial(project_out, basis=orthonormal(stacked)[:, :antennas])
 
     channel, estimate_noise = fit.channel, noise * diagonal(fit.inverse)
     whitened = raw = whiten(channel)
@@ -53,7 +55,9 @@ def separate(
 
     matched = adjoint(whitened)
     gram, loading = matched @ channel, noise / prior
-    inverse = hermitian_inverse(loaded(gram) + torch.diag_embed(loading[..., 0]))
+    # Whitening can take most of H away, and leaves the rounding of all of it.
+    definite = loaded(gram, energy(fit.channel.detach()))
+    inverse = hermitian_inverse(definite + torch.diag_embed(loading[..., 0]))
     gain = (inverse * gram.mT).real.sum(-1, keepdim=True).clamp_min(1e-3)
     unbiased, others = inverse * (1 / gain), 1 - identity(users, noise)
     filters = unbiased @ matched

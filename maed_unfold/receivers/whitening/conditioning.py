@@ -50,7 +50,9 @@ def condition(y: Received, users: int, count: int) -> tuple[Received, Conditioni
     # With few users the bulk is noise. So half of them, at least, set a user's energy.
     suspects = min(count, users // 2)
     user = (bulk + (kept * energies)[:, suspects:].sum(1, keepdim=True)) / (users - suspects)
-    excess = energies / user
+    # In little noise the cap catches few users too, and they must not look loud against it.
+    weakest = energies[:, users - 1 : users].sum(1, keepdim=True)
+    excess = energies / torch.maximum(user, weakest)
     excess[:, suspects:] = 0
     deviation = (user / y.shape[1:].numel()).sqrt()
     y = rest.baddbmm(directions, along * kept.sqrt()) * (1 / deviation)

@@ -54,9 +54,9 @@ def search(
     pseudoinverse = hermitian_inverse(loaded(matched @ channel)) @ matched
     inside = apply(pseudoinverse, footprints)
     for _ in range(steps):
-        outside = footprints - apply(channel, inside)
-        # A second projection removes what rounding left of the far larger part inside.
-        basis = adjoint(orthonormal(outside - apply(channel, apply(pseudoinverse, outside))))
+        outside = orthonormal(footprints - apply(channel, inside))
+        # Without noise, a spare column is rounding alone, and may point inside again.
+        basis = adjoint(outside - apply(channel, apply(pseudoinverse, outside)))
         rows = (basis @ y).baddbmm_(basis @ channel, sent, alpha=-1)
         signatures, triangle = torch.linalg.qr(rows.mH)
         footprints = apply(y, signatures)
