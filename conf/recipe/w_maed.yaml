@@ -9,7 +9,7 @@ schedule:
   patience: null
   learning_rate: 3.0e-2
   final_learning_rate: 3.0e-4
-  decay_epochs: 10
+  decay_epochs: 12
 
 data:
   blocks_per_epoch: 1200
@@ -45,4 +45,9 @@ data:
       link: {antennas: 16, users: 4, pilot_slots: 8, data_slots: 64}
       jammers: [barrage, pilot, data, sparse]
       powers_db: [-inf, 0, 30]
-      snr_offset_db: [0, 12]
+      snr_offset_db: [0, 24]
+    - weight: 0.5 # where a few pilots must outweigh many data slots
+      link: {antennas: 16, users: 4, pilot_slots: 8, data_slots: 512}
+      jammer_antennas: [1, 2]
+      powers_db: [10, 30, 30]
+      snr_offset_db: [0, 20]

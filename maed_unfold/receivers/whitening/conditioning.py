@@ -29,10 +29,12 @@ class Conditioning(NamedTuple):
 
 @torch.no_grad()
 def _strongest_directions(y: Tensor, count: int) -> Tensor:
-    slots = power(y).sum(1, keepdim=True).topk(count, -1).indices
+    """Loud slots count more, so that many quiet ones do not blur a brief jammer's direction."""
+    loudness = power(y).sum(1, keepdim=True)
+    slots = loudness.topk(count, -1).indices
     directions = orthonormal(y.gather(2, slots.expand(-1, y.shape[1], -1)))
     for _ in range(_POWER_STEPS):
-        directions = orthonormal(apply(y, orthonormal((directions.mH @ y).mH)))
+        directions = orthonormal(apply(y, orthonormal((directions.mH @ y * loudness).mH)))
     return directions
 
 
