@@ -24,22 +24,23 @@ trainer:
 
 loss:
   kind: weighted # weighted: cross-entropy over the untrained receiver's; log: its logarithm
-  floor: 1.0e-3 # nats per bit; keeps easy blocks from an unbounded weight
+  floor: 1.0e-2 # nats per bit; keeps easy blocks from outweighing those that make the error floor
 
 schedule:
   batch_sizes: [1, 5, 10, 20] # blocks for each step and process
   patience: 2 # epochs without a lower loss until the next size; null ends with the decay
   learning_rate: 5.0e-3
-  final_learning_rate: 2.0e-3
+  final_learning_rate: 1.0e-3
   decay_epochs: 16 # of the cosine between the two
   clip_norm: 1.0
 
 data:
-  blocks_per_epoch: 200
-  validation_blocks: 80
+  blocks_per_epoch: 400
+  validation_blocks: 160
   scenarios: # each may also set weight, link, pilots, channel, jammer_antennas, jammer_symbols
     - jammers: [pilot]
       powers_db: [-inf, 0, 10, 20, 40, 80] # ρP
       snr_offset_db: [-2, 8] # from constellation.waterfall_db
     - jammers: [none] # the error floor, which is highest where no noise distracts the null
-      snr_offset_db: [8, 28]
+      snr_offset_db: [18, 32]
+      weight: 2

@@ -51,6 +51,7 @@ class Constellation:
 
     def modulate(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Map bits (..., Q) to symbols (...)."""
+        bits = torch.as_tensor(bits)
         if bits.shape[-1:] != (self.bits_per_symbol,):
             raise InputError(
                 f"{self.name} takes bits of shape (..., {self.bits_per_symbol}), "

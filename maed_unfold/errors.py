@@ -42,6 +42,15 @@ def check_number(name: str, value: object, low: float = -math.inf, high: float =
     return number
 
 
+def check_version(path: object, version: object, newest: int) -> None:
+    """Refuse a file that a later release wrote."""
+    if isinstance(version, Real) and float(version) > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade maed-unfold."
+        )
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or name the line that installs it."""
     try:

@@ -1,4 +1,4 @@
-"""Seeded random streams. Nothing in the package touches torch's global generator."""
+"""Seeded random streams. No draw comes from torch's global generator."""
 
 import hashlib
 

@@ -25,7 +25,7 @@ def is_eclipsed(
     signal = _check_inputs(qam, pilots, symbols, jammer_signal)
     eps = max(torch.finfo(tensor.dtype).eps for tensor in (pilots, symbols, signal))
     pilots, symbols, signal = (tensor.to(torch.complex128) for tensor in (pilots, symbols, signal))
-    symbols = _nearest(qam, symbols)
+    symbols = qam.nearest(symbols)
     in_pilots, in_data = signal[..., None, :].split([pilots.shape[-1], symbols.shape[-1]], -1)
     residual = in_data - in_pilots @ torch.linalg.pinv(pilots) @ symbols
     tolerance = 1000 * eps * signal.abs().amax(-1)
@@ -37,7 +37,7 @@ def is_eclipsed(
         step = symbols.take_along_dim(slot, -1) - point
         decoy = symbols - step * shape
         # How far r is from one that leads exactly to constellation points, for each user.
-        misfit = ((decoy - _nearest(qam, decoy)) * peak / step).abs().amax(-1)
+        misfit = ((decoy - qam.nearest(decoy)) * peak / step).abs().amax(-1)
         fits = (misfit <= tolerance[..., None]) & (step[..., 0].abs() > qam.unit)
         eclipsed = eclipsed | fits.any(-1)
     return eclipsed
@@ -52,10 +52,6 @@ def log10_eclipsing_bound(constellation: str | Constellation, users: int, data_s
     users, data_slots = check_count("users", users), check_count("data_slots", data_slots)
     exponent = min(0, 3 * users - (users - 3) * data_slots)
     return exponent * Constellation(constellation).bits_per_symbol * math.log10(2)
-
-
-def _nearest(qam: Constellation, symbols: Tensor) -> Tensor:
-    return qam.modulate(qam.decide(symbols), symbols.dtype)
 
 
 def _check_inputs(qam: Constellation, pilots: Tensor, symbols: Tensor, signal: Tensor) -> Tensor:
@@ -81,6 +77,6 @@ def _check_inputs(qam: Constellation, pilots: Tensor, symbols: Tensor, signal: T
         )
     if (torch.linalg.matrix_rank(pilots) < pilots.shape[-2]).any():
         raise InputError("The pilots are rank-deficient: the users' rows must be independent.")
-    if ((symbols - _nearest(qam, symbols)).abs() > 1e-3).any():
+    if ((symbols - qam.nearest(symbols)).abs() > 1e-3).any():
         raise InputError(f"The symbols are not all {qam.name} points of unit mean energy.")
     return signal

@@ -1,5 +1,8 @@
 # @package _global_
 # SO-MAED as the paper trains it: Adam's default rate, no clipping, and no extra blocks for the floor.
+loss:
+  floor: 1.0e-3
+
 schedule:
   learning_rate: 1.0e-3
   final_learning_rate: 1.0e-3

@@ -32,22 +32,26 @@ data:
       snr_offset_db: [-1, 4]
     - weight: 1
       link: {antennas: 64, users: 16, pilot_slots: 16, data_slots: 384}
+      channel: rayleigh
       jammers: [barrage, pilot, pilot]
       jammer_antennas: [1, 2]
       powers_db: [0, 30, 30]
       snr_offset_db: [0, 20]
     - weight: 1
       link: {antennas: 32, users: 8, pilot_slots: 8, data_slots: 64}
+      channel: rayleigh
       jammers: [barrage, pilot, sparse]
       powers_db: [-inf, 0, 30]
       snr_offset_db: [0, 20]
     - weight: 1.5
       link: {antennas: 16, users: 4, pilot_slots: 8, data_slots: 64}
+      channel: rayleigh
       jammers: [barrage, pilot, data, sparse]
       powers_db: [-inf, 0, 30]
       snr_offset_db: [0, 24]
     - weight: 0.5 # where a few pilots must outweigh many data slots
       link: {antennas: 16, users: 4, pilot_slots: 8, data_slots: 512}
+      channel: rayleigh
       jammer_antennas: [1, 2]
       powers_db: [10, 30, 30]
       snr_offset_db: [0, 20]

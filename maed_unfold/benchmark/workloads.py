@@ -7,6 +7,7 @@ import torch
 
 from maed_unfold.benchmark.meters import Workload
 from maed_unfold.benchmark.references import as_written, bare_products, sionna_detectors
+from maed_unfold.errors import InputError
 from maed_unfold.files.checkpoints import load
 from maed_unfold.link.jammers import make_jammer
 from maed_unfold.link.simulator import Blocks, Link
@@ -19,6 +20,7 @@ from maed_unfold.training.losses import make_loss
 
 FLOOR = "floor F"
 GROWTH = 10
+_GROWING = ("antennas", "data_slots")
 _CONSTELLATION = "16qam"
 _SNR_DB = 12
 _TRAINING_BATCH = 20
@@ -33,6 +35,17 @@ class Bench:
         self.sizes, self.blocks, self.seed, self.device = sizes, blocks, seed, device
         receivers = [MAED(_CONSTELLATION), load("so-maed-16qam"), load("w-maed-16qam")]
         self.receivers = [receiver.to(device) for receiver in receivers]
+
+    def check(self, growth: bool) -> None:
+        """Refuse bad sizes before anything is timed."""
+        self._link()
+        for size in _GROWING if growth else ():
+            try:
+                self._link(**{size: GROWTH * self.sizes[size]})
+            except InputError as error:
+                raise InputError(
+                    f"At {GROWTH} times the size, {error} Add growth=false."
+                ) from error
 
     def draw(self, blocks: int, **changes: int) -> Blocks:
         return self._link(**changes).draw(blocks, _SNR_DB, seed=self.seed, device=self.device)
@@ -82,7 +95,7 @@ class Bench:
     def growth(self) -> dict[str, list[Workload]]:
         """For each receiver, the plain sizes and then each of them grown tenfold."""
         cases = {"plain": self.draw(self.blocks)}
-        for size in ("antennas", "data_slots"):
+        for size in _GROWING:
             grown = {size: GROWTH * self.sizes[size]}
             cases[f"{GROWTH}× {size.replace('_', ' ')}"] = self.draw(self.blocks, **grown)
         inputs = {name: (blocks.y, blocks.pilots) for name, blocks in cases.items()}

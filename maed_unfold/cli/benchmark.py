@@ -28,7 +28,7 @@ def run(config: DictConfig) -> None:
     repeats = check_count("repeats", config.repeats)
     blocks = check_count("blocks", config.blocks, 1, _MAX_BLOCKS)
     bench = Bench(plain(config.link), blocks, config.seed, device)
-    bench.draw(1)  # bad sizes fail before a folder is made
+    bench.check(config.growth)
     record = RunRecord(output_folder(config, "benchmark"), "benchmark", config, [])
 
     def turns(name: str) -> Iterable[int]:

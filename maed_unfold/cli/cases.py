@@ -3,11 +3,11 @@
 import copy
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from maed_unfold.cli.builders import build_jammer, build_link
 from maed_unfold.cli.config import flatten, load_option, misspelt, plain
+from maed_unfold.cli.runtime import typed_overrides
 from maed_unfold.errors import InputError
 from maed_unfold.evaluation.plan import Case
 from maed_unfold.link.channels import ChannelModel
@@ -23,7 +23,7 @@ class CaseBuilder:
     def __init__(self, config: DictConfig) -> None:
         unresolved: Any = OmegaConf.to_container(config)
         self.base = {key: value for key, value in unresolved.items() if key != "experiment"}
-        self.typed = [o.lstrip("+").partition("=")[0] for o in HydraConfig.get().overrides.task]
+        self.typed = list(typed_overrides())
         self.cases: list[Case] = []
         self._options: dict[tuple[str, str], Any] = {}
         self._channels: dict[str, ChannelModel] = {}

@@ -30,9 +30,10 @@ def build_contenders(
     taken = set(contenders)
     for entry in entries:
         key, name, settings = read_entry(entry)
-        if key in taken and not settings:
-            continue
-        if key in contenders:
+        if key in taken and "ckpt" not in settings:
+            taken.remove(key)
+            settings["ckpt"] = contenders[key].source["ckpt"]
+        elif key in contenders:
             raise InputError(f"Two receivers are called '{key}'. Give one an id: of its own.")
         label = settings.pop("label", None)
         contender = build_contender(name, settings, constellation, channel)

@@ -9,18 +9,18 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
-from maed_unfold.cli.config import load_option, plain
+from maed_unfold.cli.config import plain
 from maed_unfold.cli.contenders import build_contender
 from maed_unfold.cli.detect_inputs import Inputs
 from maed_unfold.cli.pieces import pieces
 from maed_unfold.cli.run_record import RunRecord
-from maed_unfold.cli.runtime import output_folder, set_up_torch
+from maed_unfold.cli.runtime import output_folder, set_up_torch, typed_overrides
 from maed_unfold.constellation import canonical_name
 from maed_unfold.errors import InputError, unknown
 from maed_unfold.evaluation.diagnosis import judge_fit, with_jammer_findings
-from maed_unfold.evaluation.findings import Findings
 from maed_unfold.evaluation.plan import Contender
 from maed_unfold.evaluation.recording_plots import plot_constellation, plot_jammer
+from maed_unfold.evaluation.recording_report import RecordingReport
 from maed_unfold.files.checkpoints import read_checkpoint
 from maed_unfold.files.writers import ONE_ARRAY_FORMATS, SUFFIXES, ArrayWriter
 from maed_unfold.receivers.base import Receiver
@@ -42,18 +42,19 @@ def run(config: DictConfig) -> None:
         record = RunRecord(folder, "detection", config, outputs)
         _announce(f"{chosen.label}, {receiver.constellation.name}", inputs)
 
-        findings = Findings(recording.blocks, recording.slots, receiver.constellation)
+        report = RecordingReport(recording.blocks, recording.slots, receiver.constellation)
         block_samples = recording.antennas * recording.slots
         with ArrayWriter(folder / outputs[0], config.format, recording.blocks) as writer:
             for start, stop in pieces(recording.blocks, block_samples, config.progress):
-                fields = _detect(receiver, inputs, start, stop, device, findings)
+                fields = _detect(receiver, inputs, start, stop, device, report)
                 writer.append({name: value.numpy(force=True) for name, value in fields.items()})
 
-    record.write(summary=findings.summary(), warnings=findings.warnings())
-    plot_constellation(findings, folder / outputs[1])
-    plot_jammer(findings, inputs.pilot_slots, folder / outputs[2])
-    print(*findings.report(), f"Wrote {', '.join(outputs)} to {folder}", sep="\n")
-    for warning in findings.warnings():
+    used = chosen.source | {"constellation": receiver.constellation.name}
+    record.write(receiver=used, summary=report.summary(), warnings=report.warnings())
+    plot_constellation(report, folder / outputs[1])
+    plot_jammer(report, inputs.pilot_slots, folder / outputs[2])
+    print(*report.lines(), f"Wrote {', '.join(outputs)} to {folder}", sep="\n")
+    for warning in report.warnings():
         print(f"warning: {warning}", file=sys.stderr)
 
 
@@ -62,9 +63,8 @@ def _choose_receiver(config: DictConfig) -> Contender:
     stated = config.constellation.name if "constellation" in config else None
     name, settings = HydraConfig.get().runtime.choices["receiver"], {}
     if name is not None:
-        usual = plain(load_option("receiver", name))
-        given = plain(config.receiver).items()
-        settings = {key: value for key, value in given if key not in usual or usual[key] != value}
+        given, typed = plain(config.receiver).items(), typed_overrides()
+        settings = {key: value for key, value in given if f"receiver.{key}" in typed}
     if config.ckpt is not None:
         checkpoint = read_checkpoint(str(config.ckpt))
         if name not in (None, checkpoint.receiver):
@@ -100,20 +100,20 @@ def _detect(
     start: int,
     stop: int,
     device: torch.device,
-    findings: Findings,
+    report: RecordingReport,
 ) -> dict[str, Tensor]:
     """Detect one piece, add it to `findings`, and return the fields to store."""
     y, pilots = inputs.recording.read(start, stop).to(device), inputs.pilots(start, stop).to(device)
     with warnings.catch_warnings():
-        # It counts from the start of the piece. The findings name the blocks of the recording.
+        # It counts from the start of the piece. The report names the blocks of the recording.
         warnings.filterwarnings("ignore", "NaN or Inf")
         found = receiver(y, pilots)
     valid = found.valid
     y = torch.where(valid[:, None, None], y, 0)
     found = with_jammer_findings(y, pilots, found, receiver.constellation)
     fit = judge_fit(y, pilots, found, receiver.constellation)
-    findings.add(start, y, pilots, found, fit)
+    report.add(start, y, pilots, found, fit)
     if (sent := inputs.sent_bits(start, stop)) is not None:
-        findings.compare(found, sent)
+        report.compare(found, sent)
     fields = {name: value for name, value in vars(found).items() if value is not None}
     return fields | {"evm": fit.evm * valid, "plausible": fit.plausible & valid}

@@ -20,26 +20,23 @@ from tqdm import tqdm
 from maed_unfold.cli.config import differences, plain
 from maed_unfold.cli.experiment import build_experiment
 from maed_unfold.cli.runtime import RUNTIME_KEYS, earlier_work, output_folder, set_up_torch
-from maed_unfold.errors import InputError, check_count
+from maed_unfold.errors import InputError
 from maed_unfold.evaluation.coding import Code
 from maed_unfold.evaluation.figures import draw, save_figure
 from maed_unfold.evaluation.monte_carlo import MonteCarlo, follow
 from maed_unfold.evaluation.plan import Case, Plan, as_list
 from maed_unfold.evaluation.results import Results, read_results
 from maed_unfold.evaluation.tables import Summary
-from maed_unfold.evaluation.team import LostProcessError, Team, assemble, launched_rank
 from maed_unfold.files.atomic import write_text
 from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
+from maed_unfold.team import LostProcessError, Team, assemble, check_processes, launched_rank
 
-MAX_PROCESSES = 1024
 _DEFAULT_SIZES = {"antennas": 128, "users": 32, "data_slots": 128}
 
 
 def run(config: DictConfig) -> None:
     device = set_up_torch(config)
-    processes = check_count("processes", config.processes, 1, MAX_PROCESSES)
-    if processes > 1 and launched_rank() is not None:
-        raise InputError("torchrun starts the processes itself. Leave out processes=.")
+    processes = check_processes(config.processes)
     sources = [] if config.ckpt is None else map(str, as_list(plain(config.ckpt)))
     given = {source: read_checkpoint(source) for source in sources}
     _complete(config, next(iter(given.values()), None))
@@ -53,7 +50,7 @@ def run(config: DictConfig) -> None:
             return follow(plan, team)
 
     results = _open(folder, plan, plain(config))
-    _introduce(experiment.title, plan, given, config.channel.get("name"))
+    _introduce(experiment.title, plan, config.channel.get("name"))
     with _resumable(folder), assemble(device, processes, partial(follow, plan)) as team:
         _lead(results, team, folder, config.progress)
 
@@ -120,11 +117,11 @@ def _open(folder: Path, plan: Plan, config: dict[str, Any]) -> Results:
     return results
 
 
-def _introduce(title: str, plan: Plan, given: dict[str, Checkpoint], channel: str) -> None:
+def _introduce(title: str, plan: Plan, channel: str) -> None:
     print(title)
     for contender in plan.contenders.values():
         if source := contender.source.get("ckpt"):
-            trained = given[source].config.get("channel") if source in given else None
+            trained = read_checkpoint(source).config.get("channel")
             name = trained.get("name", channel) if isinstance(trained, dict) else channel
             note = f", trained with channel={name}" if name != channel else ""
             print(f"{contender.label} has the weights {source}{note}.")

@@ -17,15 +17,21 @@ from omegaconf import DictConfig, MissingMandatoryValue, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from maed_unfold.cli import config_source
-from maed_unfold.cli.config import flatten, group_options, misspelt
+from maed_unfold.cli.config import flatten, group_options, load_option, misspelt
 from maed_unfold.cli.overrides import rewrite
 from maed_unfold.errors import InputError, import_extra, unknown
 from maed_unfold.resources import shipped_folder
+
+_ELSEWHERE = {
+    ("train", "jammer"): "Its jammers are in data.scenarios.0.jammers.",
+    ("evaluate", "receiver"): "Did you mean 'receivers'?",
+}
 
 
 def launch(command: str, arguments: list[str]) -> None:
     """Compose conf/`command`.yaml with the arguments, and call cli/`command`.py's `run`."""
     options, overrides = rewrite(arguments)
+    overrides = _checked_choices(command, overrides)
     if any(re.match(r"hydra/launcher=submitit", override) for override in overrides):
         import_extra("hydra_plugins.hydra_submitit_launcher", "slurm")
     config_source.install()
@@ -53,6 +59,31 @@ def launch(command: str, arguments: list[str]) -> None:
         sys.argv = typed
     if mistakes:
         raise mistakes[0]
+
+
+def _checked_choices(command: str, overrides: list[str]) -> list[str]:
+    """Refuse choices of a shipped group that Hydra would merge, ignore or crash on."""
+    conf = shipped_folder("conf")
+    entries: Any = OmegaConf.to_container(OmegaConf.load(conf / f"{command}.yaml").defaults)
+    pairs = [pair for entry in entries if isinstance(entry, dict) for pair in entry.items()]
+    defaults = {group.removeprefix("optional "): choice for group, choice in pairs}
+    groups, kept = {path.name for path in conf.iterdir() if path.is_dir()}, []
+    for override in overrides:
+        group, _, choice = override.lstrip("+").partition("=")
+        if group in groups:
+            if group not in defaults and (conf / group / f"{choice}.yaml").exists():
+                hint = _ELSEWHERE.get((command, group), "--help lists its keys.")
+                raise InputError(f"{command} has no {group}=. {hint}")
+            if choice.startswith("["):
+                sweep = f"-m {group}={choice.strip('[]')}"
+                raise InputError(f"A run takes one {group}. For one run each, type {sweep}")
+            if choice == "null" and defaults.get(group) is not None:
+                hint = "For no jammer, type jammer=none." if group == "jammer" else "Leave it out."
+                raise InputError(f"{group} cannot be null. {hint}")
+            if choice == "null":
+                continue
+        kept.append(override)
+    return kept
 
 
 def _run_job(command: str, config: DictConfig) -> None:
@@ -117,15 +148,19 @@ def _explain(error: BaseException, command: str, overrides: list[str]) -> InputE
     if match := re.match(r"Ambiguous value for argument '(.*?)=(.*)'", message):
         return InputError(f"For a list, type '{match[1]}=[{match[2]}]'; for a sweep, add -m.")
     if match := re.match(r"Could not override '(.*?)'", message):
-        return misspelt(match[1], _known_keys(command, overrides))
+        return _unknown_key(match[1], command, overrides)
     return InputError(" ".join(message.splitlines()[:2]))
 
 
-def _known_keys(command: str, overrides: list[str]) -> list[str]:
-    """List the groups, and the keys that the user's choice of groups gives."""
+def _unknown_key(key: str, command: str, overrides: list[str]) -> InputError:
+    """Name the choice of a group that has this key, or else the nearest key."""
     with hydra.initialize_config_dir(str(shipped_folder("conf")), version_base="1.3"):
         base = hydra.compose(command, return_hydra_config=True)
         groups = [group for group in base.hydra.runtime.choices if "/" not in group]
+        group, _, setting = key.partition(".")
+        options = group_options(group) if group in groups else []
+        if owners := [f"{group}={o}" for o in options if setting in list(load_option(group, o))]:
+            return InputError(f"{key} is a key of {' and '.join(owners)}. Add that choice.")
         pairs = [override.split("=", 1) for override in overrides if "=" in override]
         chosen = [f"{k}={v}" for k, v in pairs if k in groups and v in group_options(k)]
-        return [*groups, *_leaves(hydra.compose(command, chosen))]
+        return misspelt(key, [*groups, *_leaves(hydra.compose(command, chosen))])

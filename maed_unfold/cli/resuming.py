@@ -7,19 +7,13 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from maed_unfold.cli.config import differences, flatten, group_options, load_option, plain
-from maed_unfold.cli.runtime import RUNTIME_KEYS, earlier_work
+from maed_unfold.cli.runtime import RUNTIME_KEYS, earlier_work, typed_overrides
 from maed_unfold.constellation import canonical_name
 from maed_unfold.errors import InputError, unknown
 from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
 from maed_unfold.training.saving import LAST
 
 _GROUPS = ("constellation", "channel", "receiver")
-
-
-def typed_overrides() -> dict[str, str]:
-    """Return the overrides of this command, by their keys."""
-    typed = HydraConfig.get().overrides.task
-    return {override.partition("=")[0].lstrip("+~"): override for override in typed}
 
 
 def training_config(config: DictConfig) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The JSON file that says which run of `detect` or `simulate` filled an output folder."""
+"""The JSON file that says which run of `detect`, `simulate` or `benchmark` filled a folder."""
 
 import json
 from pathlib import Path
@@ -13,6 +13,8 @@ from maed_unfold.files.atomic import write_text
 from maed_unfold.files.writers import VERSION
 from maed_unfold.provenance import versions
 
+_HEADER = ("format", "format_version", "versions", "config", "files")
+
 
 class RunRecord:
     """Claims `folder` for the files `outputs`. Only the same config may write them again."""
@@ -24,6 +26,8 @@ class RunRecord:
         # A run that ended before it wrote anything leaves its record, and nothing to lose.
         names = [*outputs, *stored.get("files", []), *earlier_work(folder)]
         held = [name for name in names if name != self.path.name and (folder / name).exists()]
+        results = {key: value for key, value in stored.items() if key not in _HEADER}
+        held += [self.path.name] * bool(results and not outputs)
         if held and stored.get("config") != self.config:
             changes = differences(stored["config"], self.config)[:3] if stored else []
             raise InputError(
@@ -32,7 +36,7 @@ class RunRecord:
                 + ". Choose another out=DIR, or delete the old one."
             )
         self.outputs = outputs
-        self.write(**({"summary": stored["summary"]} if held and "summary" in stored else {}))
+        self.write(**(results if held else {}))
 
     def write(self, **results: Any) -> None:
         header = {"format": f"maed-unfold-{self.kind}", "format_version": VERSION}

@@ -75,6 +75,12 @@ def _choose_folder(config: DictConfig, command: str) -> Path:
     return folder
 
 
+def typed_overrides() -> dict[str, str]:
+    """Return the overrides of this command, by their keys."""
+    typed = HydraConfig.get().overrides.task
+    return {override.partition("=")[0].lstrip("+~"): override for override in typed}
+
+
 def earlier_work(folder: Path) -> list[str]:
     """Name the files in `folder` that show that some command has run there."""
     return [path.name for pattern in _EARLIER_WORK for path in sorted(folder.glob(pattern))]

@@ -8,23 +8,23 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from maed_unfold.cli.builders import build_receiver
+from maed_unfold.cli.config import load_option
 from maed_unfold.cli.resuming import (
     earlier_run,
     read_resumable,
     resumed_config,
     training_config,
-    typed_overrides,
 )
-from maed_unfold.cli.runtime import command_line, output_folder, set_up_torch
+from maed_unfold.cli.runtime import command_line, output_folder, set_up_torch, typed_overrides
 from maed_unfold.cli.scenarios import build_sources
 from maed_unfold.errors import InputError, check_count
-from maed_unfold.evaluation.team import LostProcessError, Team, assemble
 from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.checkpoints import Checkpoint
 from maed_unfold.randomness import derive_seed
+from maed_unfold.team import LostProcessError, Team, assemble, check_processes
 from maed_unfold.training.data import SimulatedData
 from maed_unfold.training.fit import fit
 from maed_unfold.training.losses import make_loss
@@ -33,16 +33,15 @@ from maed_unfold.training.reporting import Reporter, event_writer
 from maed_unfold.training.saving import BEST, LAST, Interrupted, Saver
 from maed_unfold.training.schedule import Progress, Schedule
 
-MAX_PROCESSES = 256
-
 
 def run(config: DictConfig) -> None:
     device = set_up_torch(config)
-    processes = check_count("processes", config.processes, 1, MAX_PROCESSES)
+    processes = check_processes(config.processes)
 
     settings, start = training_config(config), None
     resume = None if config.resume is None else Path(str(config.resume)).expanduser()
     if resume is not None:
+        resume = resume / LAST if resume.is_dir() else resume
         start = read_resumable(resume)
         settings = resumed_config(settings, start, resume)
     training = build_training(settings)
@@ -121,7 +120,7 @@ def _lead(
     if not schedule.is_complete(progress):
         print("trainer.max_epochs ended the run. With resume= and a higher one, it goes on.")
     print(f"{BEST} holds epoch {progress.best_epoch}. To evaluate it, run:")
-    print(f"  {_evaluate_command(folder, settings['channel']['name'])}")
+    print(f"  {_evaluate_command(folder, settings['channel'])}")
 
 
 def _fit(training: Training, team: Team, callbacks: list[Callback]) -> None:
@@ -146,10 +145,14 @@ def _header(training: Training, settings: dict[str, Any]) -> Checkpoint:
     )
 
 
-def _evaluate_command(folder: Path, channel: str) -> str:
-    typed = [text for key, text in typed_overrides().items() if key.startswith("channel.")]
-    chosen = [] if channel == "rayleigh" else [f"channel={channel}"]
-    return command_line("evaluate", f"ckpt={folder / BEST}", *chosen, *typed)
+def _evaluate_command(folder: Path, channel: dict[str, Any]) -> str:
+    name = channel["name"]
+    chosen = [] if name == "rayleigh" else [f"channel={name}"]
+    usual: Any = OmegaConf.to_container(load_option("channel", name))
+    for key, value in channel.items():
+        if usual.get(key, value) != value:
+            chosen.append(f"channel.{key}={'null' if value is None else value}")
+    return command_line("evaluate", f"ckpt={folder / BEST}", *chosen)
 
 
 def _resume_command(folder: Path) -> str:

@@ -21,7 +21,7 @@ _TINY = 1e-20
 
 
 @dataclass(frozen=True)
-class Fit:
+class Plausibility:
     """How well N blocks agree with the pilots and the constellation."""
 
     equalised: Tensor  # (N, U, D)
@@ -29,7 +29,9 @@ class Fit:
     plausible: Tensor  # (N,)
 
 
-def judge_fit(y: Tensor, pilots: Tensor, found: Detection, constellation: Constellation) -> Fit:
+def judge_fit(
+    y: Tensor, pilots: Tensor, found: Detection, constellation: Constellation
+) -> Plausibility:
     """Equalise y again, linearly, from the channel and jammer that were found.
 
     A receiver's own symbols are no evidence: it pulls them to the constellation whatever was sent.
@@ -40,7 +42,7 @@ def judge_fit(y: Tensor, pilots: Tensor, found: Detection, constellation: Conste
     channel = project_out(found.channel * scale, found.jammer)
     symbols, noise_gain = _zero_force(channel, y)
     data = symbols[..., pilot_slots:]
-    nearest = constellation.modulate(constellation.decide(data), data.dtype)
+    nearest = constellation.nearest(data)
     # The median overlooks one broken user, which says nothing about the settings.
     in_data = power(data - nearest).mean(2).median(1).values
     in_pilots = power(symbols[..., :pilot_slots] - pilots).mean(2).median(1).values
@@ -50,7 +52,7 @@ def judge_fit(y: Tensor, pilots: Tensor, found: Detection, constellation: Conste
     error, cell = torch.maximum(in_data, in_pilots), 2 * constellation.unit**2 / 3
     unexplained = (error > _SUSPECT_ERROR * cell) & (error > _EXCESS_OVER_NOISE * noise)
     decidable = torch.maximum(in_data, noise) < _HOPELESS_ERROR * cell
-    return Fit(data, in_data.sqrt(), decidable & ~unexplained)
+    return Plausibility(data, in_data.sqrt(), decidable & ~unexplained)
 
 
 def unmitigated(y: Tensor, pilots: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from maed_unfold.evaluation.coding import Code
 from maed_unfold.evaluation.plan import Case, Duty, Plan
 from maed_unfold.evaluation.scores import Score, count, score, score_llrs
 from maed_unfold.evaluation.tally import Tally
-from maed_unfold.evaluation.team import Team
 from maed_unfold.randomness import Rng, derive_seed
+from maed_unfold.team import Team
 
 Point = dict[str, Tally]
 """One receiver's tallies in one case at one SNR, by what they count."""

@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from maed_unfold.evaluation.findings import Findings
+from maed_unfold.evaluation.recording_report import RecordingReport
 from maed_unfold.files.atomic import atomic_path
 
 _DECIBELS_SHOWN = 30
 
 
-def plot_constellation(findings: Findings, path: Path) -> None:
+def plot_constellation(report: RecordingReport, path: Path) -> None:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
-    ideal = findings.constellation.points().numpy()
-    panels = {"Before: jammer ignored": findings.before, "After: jammer suppressed": findings.after}
+    ideal = report.constellation.points().numpy()
+    panels = {"Before: jammer ignored": report.before, "After: jammer suppressed": report.after}
     for axes, (title, samples) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         symbols = np.concatenate(samples or [np.zeros(0)])
         reach = max(1.6, np.quantile(np.abs(symbols), 0.95) if len(symbols) else 0)
@@ -26,17 +26,17 @@ def plot_constellation(findings: Findings, path: Path) -> None:
     _save(figure, path)
 
 
-def plot_jammer(findings: Findings, pilot_slots: int, path: Path) -> None:
+def plot_jammer(report: RecordingReport, pilot_slots: int, path: Path) -> None:
     figure = Figure(figsize=(8, 5.5), layout="constrained")
     by_block, by_slot = figure.subplots(2, sharex=True, height_ratios=[1, 2])
-    jammed = np.flatnonzero(findings.strength > 0)
-    by_block.plot(jammed, 10 * np.log10(findings.strength[jammed]), ".", markersize=4)
+    jammed = np.flatnonzero(report.strength > 0)
+    by_block.plot(jammed, 10 * np.log10(report.strength[jammed]), ".", markersize=4)
     by_block.set(ylabel="Energy over\nthe mean user (dB)")
-    by_block.set_title(f"Jammer found in {findings.jammed.sum()} of {findings.blocks} blocks")
+    by_block.set_title(f"Jammer found in {report.jammed.sum()} of {report.blocks} blocks")
     low, high = by_block.get_ylim()
     by_block.set_ylim(min(low, 0), max(high, 0) + 3)
 
-    decibels = 10 * np.ma.log10(findings.activity.T)
+    decibels = 10 * np.ma.log10(report.activity.T)
     top = float(decibels.max()) if decibels.count() else 0.0
     bottom = min(0.0, top - _DECIBELS_SHOWN)
     image = by_slot.imshow(
@@ -47,7 +47,7 @@ def plot_jammer(findings: Findings, pilot_slots: int, path: Path) -> None:
         aspect="auto",
         origin="lower",
         interpolation="nearest",
-        extent=(-0.5, findings.blocks - 0.5, -0.5, len(decibels) - 0.5),
+        extent=(-0.5, report.blocks - 0.5, -0.5, len(decibels) - 0.5),
     )
     by_slot.axhline(pilot_slots - 0.5, color="tab:orange", linewidth=1)
     by_slot.set(xlabel="Block", ylabel="Slot (pilots below the line)")

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from maed_unfold.errors import InputError
+from maed_unfold.errors import InputError, check_version
 from maed_unfold.evaluation.estimates import Curve
 from maed_unfold.evaluation.monte_carlo import Point, Points
 from maed_unfold.evaluation.plan import Case, Plan
@@ -110,12 +110,7 @@ def read_results(path: Path) -> tuple[dict[str, Any], Points]:
         raise InputError(f"{path} is truncated, or not JSON. {advice}") from error
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} was written by another program. {advice}")
-    version = stored.get("format_version")
-    if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade maed-unfold."
-        )
+    check_version(path, stored.get("format_version"), VERSION)
     try:
         points = {(p["case"], p["id"], p["snr_db"]): _read_point(p) for p in stored["points"]}
         stored["seconds"] = {key: float(stored["seconds"][key]) for key in ("receivers", "total")}

@@ -16,7 +16,7 @@ MAX_LOADED_VALUES = 2**28
 Index = tuple[slice, ...]
 Read = Callable[[Index], np.ndarray]
 
-_PART_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")}
+PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Array:
 def stored_array(name: str, shape: tuple[int, ...], dtype: np.dtype, read: Read) -> Array:
     """Describe stored data by its type. Records of a real and an imaginary part are complex."""
     fields: Any = dtype.names or ()
-    if tuple(field.lower() for field in fields) in _PART_FIELDS:
+    if tuple(field.lower() for field in fields) in PART_NAMES:
 
         def read_records(index: Index) -> np.ndarray:
             records = read(index)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from maed_unfold.errors import InputError
-from maed_unfold.files.array import Array, from_parts_axis, from_two_arrays
+from maed_unfold.files.array import PART_NAMES, Array, from_parts_axis, from_two_arrays
 from maed_unfold.files.readers import READERS
 
 _FORMATS_OF_SUFFIX = {
@@ -27,7 +27,6 @@ _SIGNATURES = {
     b"MATLAB": "mat",
     b"\x89HDF": "h5",
 }
-_PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _LISTED = 12
 
 
@@ -99,7 +98,7 @@ class ArrayFile:
         """Yield real arrays of one shape whose names differ as H_re and H_im, or I and Q, do."""
         reals = {name.lower(): array for name, array in self.arrays.items() if array.kind == "real"}
         for name, real in reals.items():
-            for first, second in _PART_NAMES:
+            for first, second in PART_NAMES:
                 for pattern in (f"{first}$", f"^{first}(?=_)"):
                     imag = reals.get(re.sub(pattern, second, name))
                     if imag is not None and imag is not real and imag.shape == real.shape:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 import maed_unfold
 from maed_unfold.constellation import Constellation
-from maed_unfold.errors import InputError
+from maed_unfold.errors import InputError, check_version
 from maed_unfold.files.atomic import write_bytes
 from maed_unfold.provenance import versions
 from maed_unfold.receivers.base import Receiver
@@ -78,7 +78,7 @@ class Checkpoint:
         if Constellation(wanted).name != self.constellation:
             raise InputError(
                 f"The checkpoint was trained for {self.constellation}, not for {wanted}. "
-                "Leave the constellation out, or choose another checkpoint."
+                f"Give constellation={self.constellation}, or choose another checkpoint."
             )
 
 
@@ -113,12 +113,7 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> Checkpoint:
     stored = _read_plain_data(path)
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a maed-unfold checkpoint; another program wrote it.")
-    version = stored.get("format_version")
-    if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade maed-unfold."
-        )
+    check_version(path, stored.get("format_version"), VERSION)
     for field, kind in {"format_version": int, **_FIELDS}.items():
         if not isinstance(stored.get(field), kind):
             raise InputError(f"{path} is damaged: its '{field}' is missing or of the wrong type.")

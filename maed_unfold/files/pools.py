@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from maed_unfold.errors import InputError, check_count
+from maed_unfold.errors import InputError, check_count, check_version
 from maed_unfold.files.atomic import atomic_path
 from maed_unfold.link.pool import ChannelPool
 
@@ -74,11 +74,7 @@ def read_pool(path: Path) -> TracedPool:
         raise InputError(
             f"{path} is not a pool from trace-channels. For other channels, use channel=file."
         )
-    if (version := int(field("format_version", "iu"))) > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade maed-unfold."
-        )
+    check_version(path, int(field("format_version", "iu")), VERSION)
     vectors = field("vectors", "c", None, None)
     try:
         settings = json.loads(str(field("settings", "U")))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from maed_unfold.errors import InputError, check_count
+from maed_unfold.errors import InputError, check_count, check_version
 from maed_unfold.files.array import MAX_STREAMED_VALUES, Array, check_declared
 from maed_unfold.files.array_file import ArrayFile
 from maed_unfold.files.axes import Layout, Role, Stack, exactly, layouts, only_layout
@@ -146,11 +146,7 @@ def _is_simulation(file: ArrayFile) -> bool:
     marker = file.arrays["format_version"]
     if marker.kind != "real" or set(marker.shape) - {1}:
         return False
-    if (version := marker.whole().item()) > VERSION:
-        raise InputError(
-            f"{file.path} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade maed-unfold."
-        )
+    check_version(file.path, marker.whole().item(), VERSION)
     return True
 
 

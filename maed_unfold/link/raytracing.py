@@ -155,8 +155,10 @@ def import_ray_tracer() -> ModuleType:
         os.environ.setdefault("DRJIT_LIBLLVM_PATH", library)
     try:
         rt = import_extra("sionna.rt", "raytracing")
-    except ImportError as error:
-        raise InputError(remedy) from error
+    except InputError as error:
+        if isinstance(error.__cause__, ModuleNotFoundError):
+            raise
+        raise InputError(f"{error}\n{remedy}") from error
     on_cpu = import_extra("mitsuba", "raytracing").variant().startswith("llvm")
     if on_cpu and import_extra("drjit", "raytracing").detail.llvm_version()[0] < 17:
         raise InputError(remedy)

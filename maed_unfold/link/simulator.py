@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,9 +54,9 @@ class Link:
     ) -> None:
         self.constellation = Constellation(constellation)
         check_sizes(antennas, users, users if pilot_slots is None else pilot_slots, data_slots)
-        self.antennas, self.users, self.data_slots = antennas, users, data_slots
+        self.antennas, self.users, self.data_slots = int(antennas), int(users), int(data_slots)
         self.pilots = pilots
-        self.pilot_slots = count_pilot_slots(pilots, users, pilot_slots)
+        self.pilot_slots = int(count_pilot_slots(pilots, self.users, pilot_slots))
         self.channel = Rayleigh() if channel is None else channel
         self.jammer = NoJammer() if jammer is None else jammer
         for part, base in ((self.channel, ChannelModel), (self.jammer, Jammer)):
@@ -86,7 +87,8 @@ class Link:
         Data, channel and noise have streams of their own, so a change of jammer or SNR alone
         leaves them as they were.
         """
-        check_count("blocks", blocks)
+        blocks = check_count("blocks", blocks)
+        bits = None if bits is None else torch.as_tensor(bits)
         if dtype not in (torch.complex64, torch.complex128):
             raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
         rng = Rng(derive_seed(check_count("seed", seed, 0)), device, dtype)
@@ -165,7 +167,8 @@ def _energy(matrices: Tensor) -> Tensor:
 def _linear(name: str, decibels: float | Tensor, blocks: int, rng: Rng) -> Tensor:
     """Turn one level in dB, or one for each block, into ratios (blocks,)."""
     real = rng.dtype.to_real()
-    if isinstance(decibels, Tensor):
+    if isinstance(decibels, Tensor | np.ndarray | list):
+        decibels = torch.as_tensor(decibels)
         if decibels.ndim:
             _check_shape(name, decibels, (blocks,))
         return 10 ** (decibels.to(rng.device, real).expand(blocks) / 10)

@@ -52,7 +52,8 @@ class Schedule:
                 "schedule.batch_sizes must hold one size, or several with a schedule.patience."
             )
         self.first_rate = check_number("schedule.learning_rate", learning_rate, 0, 10)
-        self.final_rate = check_number("schedule.final_learning_rate", final_learning_rate, 0, 10)
+        final_rate = check_number("schedule.final_learning_rate", final_learning_rate, 0, 10)
+        self.final_rate = min(final_rate, self.first_rate)
         self.decay_epochs = check_count("schedule.decay_epochs", decay_epochs)
         self.clip_norm = check_number("schedule.clip_norm", clip_norm, 1e-12)
         # It only ever cuts a run short, so a run that is resumed with more epochs is the same run.

@@ -69,3 +69,6 @@ def test_the_command_prints_and_stores_both_tables(cli, tmp_path, capsys):
         assert len(stored["seconds_a_block"][name]) == 2 and name in printed
     results = {row["case"]: row["result_bytes"] for row in stored["growth"]}
     assert results["10× blocks"] == 10 * results["plain"]
+    with pytest.raises(mu.InputError, match="seed was 0"):
+        cli("benchmark", *sizes, "seed=1", "out=run")
+    assert json.loads((tmp_path / "run/benchmark.json").read_text()) == stored

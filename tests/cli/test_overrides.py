@@ -80,6 +80,10 @@ def test_commas_make_a_list_unless_it_is_a_sweep():
         ("link.user=3", "Did you mean 'link.users'"),
         ("users=3", "Did you mean 'link.users'"),
         ("jammer=barage", "Did you mean 'barrage'"),
+        ("jammer=[pilot,data]", "-m jammer=pilot,data"),
+        ("jammer=null", "jammer=none"),
+        ("+recipe=paper", "has no recipe="),
+        ("channel.variable=H", "is a key of channel=file"),
         ("constellation=8psk", "Choose from: 16qam, 64qam, qpsk"),
     ],
 )

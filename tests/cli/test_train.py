@@ -4,6 +4,7 @@ import signal
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -142,7 +143,7 @@ def test_a_finished_run_says_so(cli, stored_run, capsys):
         (("resume=run/last.ckpt", "link={users:2}"), "another config"),
         (("resume=run/last.ckpt", "recipe=paper"), "another config"),
         ((f"resume={STORED_RUN}", "out=run"), "already holds a last.ckpt"),
-        (("resume=run",), "is a folder"),
+        (("resume=run", "seed=5"), "another config: seed was 0, is 5"),
         (("resume=gone/last.ckpt",), "No checkpoint"),
         ((f"resume={STORED_RUN.with_name('checkpoint-v1-best.ckpt')}",), "weights alone"),
     ],
@@ -248,3 +249,13 @@ def test_a_run_on_the_gpu_resumes_on_the_cpu(cli):
     cli("train", *TINY, "device=cuda", ONE_EPOCH, "out=run")
     cli("train", "resume=run/last.ckpt", "device=cpu", "trainer.max_epochs=2")
     assert progress("run")["epoch"] == 2
+
+
+def test_a_resumed_run_still_names_its_channel_for_the_evaluation(cli, capsys):
+    np.save("h.npy", np.random.default_rng(0).normal(size=(200, 24, 2)).view(complex)[..., 0])
+    short = ("data.blocks_per_epoch=8", "data.validation_blocks=2", "trainer.max_epochs=1")
+    sizes = ("link.antennas=24", "link.users=4", "receiver.layers=2")
+    cli("train", "receiver=w_maed", "channel=file", "channel.path=h.npy", *sizes, *short, "out=run")
+    capsys.readouterr()
+    cli("train", "resume=run")
+    assert "best.ckpt channel=file channel.path=h.npy\n" in capsys.readouterr().out

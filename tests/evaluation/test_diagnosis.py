@@ -3,7 +3,7 @@ import torch
 
 import maed_unfold as mu
 from maed_unfold.evaluation.diagnosis import judge_fit, unmitigated, with_jammer_findings
-from maed_unfold.evaluation.findings import Findings
+from maed_unfold.evaluation.recording_report import RecordingReport
 from maed_unfold.link.pilots import public_pilots
 
 SIZES = {"antennas": 32, "users": 4, "pilot_slots": 8, "data_slots": 40}
@@ -16,11 +16,11 @@ def draw(constellation, snr_db, kind="barrage", energy_db=30):
 
 def examine(name, constellation, y, pilots):
     receiver = mu.load(f"w-maed-{constellation}") if name == "W-MAED" else mu.SOMAED(constellation)
-    findings = Findings(len(y), y.shape[-1], receiver.constellation)
+    report = RecordingReport(len(y), y.shape[-1], receiver.constellation)
     with torch.no_grad():
         found = with_jammer_findings(y, pilots, receiver(y, pilots), receiver.constellation)
-    findings.add(0, y, pilots, found, judge_fit(y, pilots, found, receiver.constellation))
-    return findings
+    report.add(0, y, pilots, found, judge_fit(y, pilots, found, receiver.constellation))
+    return report
 
 
 def warns(*arguments):

@@ -8,7 +8,7 @@ from scipy.special import comb
 import maed_unfold as mu
 from maed_unfold.evaluation.monte_carlo import MonteCarlo
 from maed_unfold.evaluation.plan import Duty
-from maed_unfold.evaluation.team import Team
+from maed_unfold.team import Team
 
 BARRAGE = "barrage jammer"
 

@@ -13,7 +13,7 @@ from maed_unfold.evaluation.figures import Panel, draw, receiver_styles, save_fi
 from maed_unfold.evaluation.monte_carlo import MonteCarlo
 from maed_unfold.evaluation.results import Results, read_results
 from maed_unfold.evaluation.tables import Summary
-from maed_unfold.evaluation.team import Team
+from maed_unfold.team import Team
 
 STORED = Path(__file__).parents[1] / "files" / "formats" / "results-v1.json"
 AWKWARD_NAMES = ['=cmd("x"), é', r"_mine $\frac{$ 50% | <b>"]

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -134,3 +135,9 @@ def test_a_channel_model_that_returns_the_wrong_shape_is_named():
 
     with pytest.raises(mu.InputError, match="H from Transposed must have shape"):
         mu.Link("qpsk", channel=Transposed(), **SMALL).draw(1, 10)
+
+
+def test_numpy_sizes_and_snrs_draw_the_same_blocks():
+    plain = mu.Link("qpsk", antennas=8, users=2).draw(2, torch.tensor([3.0, 9.0]))
+    link = mu.Link("qpsk", antennas=np.int64(8), users=np.int64(2))
+    assert torch.equal(link.draw(np.int64(2), np.array([3, 9]), bits=plain.bits.numpy()).y, plain.y)

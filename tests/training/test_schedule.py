@@ -44,3 +44,7 @@ def test_the_rate_falls_as_a_cosine_and_then_holds():
 def test_unusable_batch_sizes_are_refused(sizes, patience):
     with pytest.raises(InputError, match="batch_sizes"):
         Schedule(sizes, patience, **RATES)
+
+
+def test_a_first_rate_below_the_final_one_stays():
+    assert Schedule([1], 2, **RATES | {"learning_rate": 1e-4}).learning_rate(4) == 1e-4

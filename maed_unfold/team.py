@@ -1,4 +1,4 @@
-"""The processes that share an evaluation, on torch.distributed."""
+"""The processes that share a run, on torch.distributed."""
 
 import multiprocessing
 import os
@@ -15,9 +15,10 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from maed_unfold.errors import InputError
+from maed_unfold.errors import InputError, check_count
 
 T = TypeVar("T")
+MAX_PROCESSES = 1024
 
 
 class LostProcessError(InputError):
@@ -47,6 +48,13 @@ class Team:
 def launched_rank() -> int | None:
     """Return the rank that torchrun gave this process, or None if it did not start it."""
     return int(os.environ["RANK"]) if dist.is_torchelastic_launched() else None
+
+
+def check_processes(processes: int) -> int:
+    check_count("processes", processes, 1, MAX_PROCESSES)
+    if processes > 1 and launched_rank() is not None:
+        raise InputError("torchrun starts the processes itself. Leave out processes=.")
+    return processes
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from maed_unfold.constellation import Constellation
-from maed_unfold.evaluation.diagnosis import Fit, unmitigated
+from maed_unfold.evaluation.diagnosis import Plausibility, unmitigated
 from maed_unfold.receivers.detection import Detection
 
 _SHOWN_BLOCKS = 32
@@ -19,7 +19,7 @@ _MISFIT_SHARE = 0.25
 _LISTED = 10
 
 
-class Findings:
+class RecordingReport:
     """Counts for the report, and samples for the plots, of a recording of `blocks` blocks."""
 
     def __init__(self, blocks: int, slots: int, constellation: Constellation) -> None:
@@ -37,7 +37,9 @@ class Findings:
         self._shown = np.linspace(0, blocks - 1, min(blocks, _SHOWN_BLOCKS)).round().astype(int)
         self._ones = np.zeros(constellation.bits_per_symbol)
 
-    def add(self, start: int, y: Tensor, pilots: Tensor, found: Detection, fit: Fit) -> None:
+    def add(
+        self, start: int, y: Tensor, pilots: Tensor, found: Detection, fit: Plausibility
+    ) -> None:
         """Take in the blocks from `start` on."""
         rows = np.arange(start, start + len(y))
         valid = _numpy(found.valid)
@@ -80,7 +82,7 @@ class Findings:
             "ber": self.bit_errors / self.bits if self.bits else None,
         }
 
-    def report(self) -> list[str]:
+    def lines(self) -> list[str]:
         summary = self.summary()
         lines = [f"Jammed: {summary['jammed_blocks']} of {self.blocks} blocks"]
         if (level := summary["jammer_db"])["median"] is not None:
