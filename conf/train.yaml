@@ -5,8 +5,8 @@ defaults:
   - channel: rayleigh
   - receiver: so_maed
   - _self_
-  - optional recipe: ${receiver}
   - optional recipe/channel: ${receiver}_${channel}
+  - optional recipe: ${receiver}
 
 resume: null # a last.ckpt to go on from
 processes: 1 # on this machine; with GPUs, one for each

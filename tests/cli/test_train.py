@@ -9,7 +9,9 @@ import pytest
 import torch
 
 import maed_unfold as mu
-from maed_unfold.files.checkpoints import read_checkpoint, write_checkpoint
+from maed_unfold.cli import train
+from maed_unfold.cli.resuming import training_config
+from maed_unfold.files.checkpoints import read_checkpoint, shipped_names, write_checkpoint
 from maed_unfold.training.module import Training
 from tests.training.runs import PLUGIN, PROBE, TINY, assert_same_run, curve, events, progress, seen
 
@@ -259,3 +261,14 @@ def test_a_resumed_run_still_names_its_channel_for_the_evaluation(cli, capsys):
     capsys.readouterr()
     cli("train", "resume=run")
     assert "best.ckpt channel=file channel.path=h.npy\n" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_the_shipped_weights_come_from_the_default_recipes(cli, monkeypatch, name):
+    stored, composed = read_checkpoint(name).config, []
+    monkeypatch.setattr(train, "run", lambda config: composed.append(training_config(config)))
+    cli(
+        "train",
+        *(f"{key}={stored[key]['name']}" for key in ("receiver", "constellation", "channel")),
+    )
+    assert composed == [stored]
