@@ -1,5 +1,9 @@
 # @package _global_
 # One weight set for every size, channel model and jammer.
+defaults:
+  - _self_
+  - optional constellation: w_maed_${constellation}
+
 loss:
   kind: log
   floor: 2.0e-3 # high enough that a rare stuck user outweighs the polish of error-free blocks
