@@ -17,6 +17,8 @@ Point = dict[str, Tally]
 Points = dict[tuple[str, str, float], Point]
 """By the case's label, the receiver's name and the SNR."""
 
+_MOST_TURNS = 8
+
 
 class MonteCarlo:
     """Batch n has the same seed in every case and at every SNR, and batches count in order.
@@ -45,11 +47,12 @@ class MonteCarlo:
                 first = 0
                 while running:
                     on_round(case, snr, first * self.plan.budget.batch(case.link))
-                    finished = self._run_round(case, snr, first, running)
+                    batches = range(first, first + self._turns(first, running) * self.team.size)
+                    finished = self._run_round(case, snr, batches, running)
                     self.points |= {(case.label, name, snr): running.pop(name) for name in finished}
                     if finished:
                         on_finish()
-                    first += self.team.size
+                    first = batches.stop
 
     def _due(self, case: Case, snr: float) -> list[str]:
         return [
@@ -65,11 +68,25 @@ class MonteCarlo:
         tallies = (point[self.plan.main_count] for point in lower if point)
         return any(self.plan.budget.ends_curve(tally, case.link) for tally in tallies)
 
+    def _turns(self, done: int, running: dict[str, Point]) -> int:
+        """Return how many batches each process takes before all meet, after `done` batches.
+
+        A meeting waits for the slowest, and batches past a point's end are wasted. So a round
+        goes half of the way to the nearest end that the errors so far foretell.
+        """
+        if self.team.size == 1 or done == 0:
+            return 1
+        errors = max(1, *(point[self.plan.main_count].errors for point in running.values()))
+        left = done * (self.plan.budget.errors / errors - 1)
+        return int(min(max(left / (2 * self.team.size), 1), _MOST_TURNS))
+
     def _run_round(
-        self, case: Case, snr: float, first: int, running: dict[str, Point]
+        self, case: Case, snr: float, numbers: range, running: dict[str, Point]
     ) -> list[str]:
-        """Count one batch from each process, and return the receivers that have finished."""
-        batches = self.team.gather(self._simulate(case, snr, first + self.team.rank, [*running]))
+        """Count these batches, taken in turn, and return the receivers that have finished."""
+        mine = numbers[self.team.rank :: self.team.size]
+        shares = self.team.gather([self._simulate(case, snr, n, [*running]) for n in mine])
+        batches = [batch for turn in zip(*shares, strict=True) for batch in turn]
         finished = []
         for name, point in running.items():
             for batch in batches:

@@ -1,5 +1,8 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from threading import Barrier
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -102,6 +105,38 @@ def test_any_subset_of_finished_points_resumes_to_the_same_counts(make_plan):
     whole = simulate(plan)
     for kept in range(len(whole)):
         assert simulate(plan, dict(list(whole.items())[:kept])) == whole
+
+
+def simulate_in_threads(plan, size):
+    """Return every rank's points, and the most batches that one brought to a meeting."""
+    barrier, table, brought = Barrier(size, timeout=60), [None] * size, []
+
+    def take_part(rank):
+        def gather(mine):
+            table[rank] = mine
+            brought.append(len(mine))
+            barrier.wait()
+            shares = [*table]
+            barrier.wait()
+            return shares
+
+        team = SimpleNamespace(device=torch.device("cpu"), rank=rank, size=size, gather=gather)
+        simulation = MonteCarlo(plan, {}, team)
+        simulation.run()
+        return simulation.points
+
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(take_part, range(size))), max(brought)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_ranks_meet_less_often_where_errors_are_rare_and_count_the_same(make_plan, size):
+    receivers = {"a": mu.JLLMMSE("qpsk"), "b": mu.GeniePOS("qpsk")}
+    plan = make_plan(receivers, [0.0, 6.0, 8.0, 10.0, 20.0], duty=Duty.FLOOR, max_blocks=203)
+    points, most = simulate_in_threads(plan, size)
+    assert points == [simulate(plan)] * size
+    assert most > 1
+    assert simulate_in_threads(make_plan(receivers, [-10.0]), size)[1] == 1
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
