@@ -15,6 +15,7 @@ from maed_unfold.receivers.detection import Detection
 from maed_unfold.receivers.shapes import Pilots, Received
 from maed_unfold.receivers.whitening.conditioning import condition
 from maed_unfold.receivers.whitening.findings import findings
+from maed_unfold.receivers.whitening.labels import MOST_PILOT_SLOTS, relabel
 from maed_unfold.receivers.whitening.layer import Belief, Block, Estimate, Weights
 from maed_unfold.receivers.whitening.restarts import fresh_belief, misfit, stuck_users
 from maed_unfold.receivers.whitening.search import Fit, Suspects, search
@@ -112,6 +113,8 @@ class WMAED(Receiver):
             outcome = self._iterate(block, belief, outcome.suspects, weights, first=1)
             if not (y.is_meta or outcome.estimate.symbols.requires_grad):
                 outcome = self._retry(block, outcome, weights)
+                if self.restarts and block.pilot_slots <= MOST_PILOT_SLOTS:
+                    outcome = self._relabel(block, outcome, weights)
 
         estimate, fit, suspects = outcome
         llrs = self.constellation.max_log(estimate.symbols) / estimate.variance[..., None]
@@ -152,3 +155,17 @@ class WMAED(Receiver):
             for old, new in zip(chain(*best), chain(*tried), strict=True):
                 old[chosen[better]] = new[better]
         return best
+
+    def _relabel(self, block: Block, outcome: Outcome, weights: list[Weights]) -> Outcome:
+        """Run blocks with swapped or turned users again, from the corrected symbols."""
+        symbols, changed = relabel(block, *outcome)
+        if changed.any():
+            part = Block(block.y[changed], block.pilots[changed], self.constellation)
+            suspects = Suspects(*(field[changed] for field in outcome.suspects))
+            symbols = symbols[changed]
+            variance = torch.full_like(symbols.real, 0.01 * block.spacing)
+            belief = Belief(symbols, variance, symbols, variance[..., :1])
+            tried = self._iterate(part, belief, suspects, weights, max(1, self.layers // 4))
+            for old, new in zip(chain(*outcome), chain(*tried), strict=True):
+                old[changed] = new
+        return outcome

@@ -105,6 +105,18 @@ def test_restarts_recover_what_a_pilot_jammer_takes_from_few_users():
     assert 10 * errors(run(blocks), blocks) < errors(run(blocks, restarts=0), blocks)
 
 
+@pytest.mark.parametrize("power_db", [0, 30])
+def test_users_that_a_pilot_jammer_swaps_or_turns_are_put_back(power_db, monkeypatch):
+    link = mu.Link("qpsk", jammer=mu.make_jammer("pilot", power_db=power_db), **TESTBED)
+    blocks = link.draw(300, 20, seed=1)
+    with_it = run(blocks, "qpsk")
+    monkeypatch.setattr("maed_unfold.receivers.w_maed.MOST_PILOT_SLOTS", 0)
+    without = run(blocks, "qpsk")
+    assert 5 * errors(with_it, blocks) < errors(without, blocks)
+    right = (without.bits == blocks.bits).flatten(1).all(1)
+    assert torch.equal(with_it.llrs[right], without.llrs[right])
+
+
 def test_beamspace_denoising_helps_on_sparse_channels():
     channel = mmwave(antennas=128).part("evaluation")
     blocks = make_link("qpsk", channel=channel).draw(8, 4)
