@@ -17,7 +17,7 @@ from maed_unfold.receivers.whitening.conditioning import condition
 from maed_unfold.receivers.whitening.findings import findings
 from maed_unfold.receivers.whitening.labels import MOST_PILOT_SLOTS, relabel
 from maed_unfold.receivers.whitening.layer import Belief, Block, Estimate, Weights
-from maed_unfold.receivers.whitening.restarts import fresh_belief, misfit, stuck_users
+from maed_unfold.receivers.whitening.restarts import fresh_belief, misfit, stuck_users, sure_belief
 from maed_unfold.receivers.whitening.search import Fit, Suspects, search
 
 _DEFAULT_LAYERS = {"qpsk": 10, "16qam": 10, "64qam": 16}
@@ -58,6 +58,14 @@ class Outcome(NamedTuple):
     estimate: Estimate
     fit: Fit
     suspects: Suspects
+
+    def select(self, chosen: Tensor) -> "Outcome":
+        estimate, fit, suspects = ([field[chosen] for field in part] for part in self)
+        return Outcome(Estimate(*estimate), Fit(*fit), Suspects(*suspects))
+
+    def overwrite(self, chosen: Tensor, other: "Outcome") -> None:
+        for old, new in zip(chain(*self), chain(*other), strict=True):
+            old[chosen] = new
 
 
 class WMAED(Receiver):
@@ -138,6 +146,11 @@ class WMAED(Receiver):
                 belief = block.believe(estimate, belief, weights[layer])
         return Outcome(estimate, fit, suspects)
 
+    def _rerun(
+        self, block: Block, belief: Belief, suspects: Suspects, weights: list[Weights]
+    ) -> Outcome:
+        return self._iterate(block, belief, suspects, weights, first=max(1, self.layers // 4))
+
     def _retry(self, block: Block, best: Outcome, weights: list[Weights]) -> Outcome:
         """Run blocks with a stuck user again from other starts, and keep each one's best fit."""
         for attempt in range(self.restarts):
@@ -145,27 +158,20 @@ class WMAED(Receiver):
             chosen = stuck.flatten(1).any(1).nonzero()[:, 0]
             if not len(chosen):
                 break
-            part = Block(block.y[chosen], block.pilots[chosen], self.constellation)
-            estimate = Estimate(*(field[chosen] for field in best.estimate))
-            suspects = Suspects(*(field[chosen] for field in best.suspects))
+            part = block.select(chosen)
+            estimate, _, suspects = best.select(chosen)
             belief = fresh_belief(part, estimate, suspects, stuck[chosen], attempt)
-            tried = self._iterate(part, belief, suspects, weights, max(1, self.layers // 4))
+            tried = self._rerun(part, belief, suspects, weights)
             before, after = (misfit(e, self.constellation) for e in (estimate, tried.estimate))
             better = after.sum((1, 2)) < before.sum((1, 2))
-            for old, new in zip(chain(*best), chain(*tried), strict=True):
-                old[chosen[better]] = new[better]
+            best.overwrite(chosen[better], tried.select(better))
         return best
 
     def _relabel(self, block: Block, outcome: Outcome, weights: list[Weights]) -> Outcome:
         """Run blocks with swapped or turned users again, from the corrected symbols."""
         symbols, changed = relabel(block, *outcome)
         if changed.any():
-            part = Block(block.y[changed], block.pilots[changed], self.constellation)
-            suspects = Suspects(*(field[changed] for field in outcome.suspects))
-            symbols = symbols[changed]
-            variance = torch.full_like(symbols.real, 0.01 * block.spacing)
-            belief = Belief(symbols, variance, symbols, variance[..., :1])
-            tried = self._iterate(part, belief, suspects, weights, max(1, self.layers // 4))
-            for old, new in zip(chain(*outcome), chain(*tried), strict=True):
-                old[changed] = new
+            part, suspects = block.select(changed), outcome.select(changed).suspects
+            belief = sure_belief(part, symbols[changed])
+            outcome.overwrite(changed, self._rerun(part, belief, suspects, weights))
         return outcome

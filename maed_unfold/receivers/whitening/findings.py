@@ -5,7 +5,7 @@ from torch import Tensor
 
 from maed_unfold.receivers.linalg import energy, orthonormal, power, project_out, row_energy
 from maed_unfold.receivers.whitening.conditioning import Conditioning
-from maed_unfold.receivers.whitening.search import THRESHOLD, Fit, Suspects
+from maed_unfold.receivers.whitening.search import Fit, Suspects
 
 
 @torch.no_grad()
@@ -14,10 +14,8 @@ def findings(
 ) -> dict[str, Tensor]:
     """Return those fields of a `Detection`, in the caller's units, from the conditioned `y`."""
     (antennas, users), count = fit.channel.shape[1:], suspects.evidence.shape[1]
-    evidence, order = suspects.evidence.mT.sort(descending=True)
-    used = evidence > THRESHOLD
+    footprints, used = suspects.by_evidence()
     rank = used.sum(-1, keepdim=True)
-    footprints = suspects.footprints.gather(2, order.expand(-1, antennas, -1))
     basis = orthonormal(conditioning.undo(footprints)) * used
 
     # Projecting first keeps the rounding of a strong jammer out of the channel.

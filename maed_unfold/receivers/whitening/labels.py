@@ -5,7 +5,7 @@ from torch import Tensor
 
 from maed_unfold.receivers.linalg import orthonormal, row_energy
 from maed_unfold.receivers.whitening.layer import Block, Estimate
-from maed_unfold.receivers.whitening.search import THRESHOLD, Fit, Suspects
+from maed_unfold.receivers.whitening.search import Fit, Suspects
 
 # A jammer must nearly match a pilot, or the difference of two. Longer pilots make that too rare.
 MOST_PILOT_SLOTS = 16
@@ -23,11 +23,10 @@ def relabel(
     """
     symbols = block.constellation.nearest(estimate.symbols)
     users = symbols.shape[1]
-    evidence, order = suspects.evidence.mT.sort(descending=True)
-    footprints = suspects.footprints.gather(2, order.expand(-1, block.y.shape[1], -1))
+    footprints, used = suspects.by_evidence()
     columns = orthonormal(torch.cat([fit.channel, footprints], -1))
     space = orthonormal(block.y.mH @ columns)
-    space[..., users:] *= evidence > THRESHOLD
+    space[..., users:] *= used
     in_pilots, in_data = space.tensor_split([block.pilot_slots], 1)
     # A joined row's squared distance from it is a pilot's term, plus `outside`, less 2 Re `match`.
     inside = symbols @ in_data
@@ -40,7 +39,7 @@ def relabel(
     distance, turn = distance.min(-1)
     enough = present - _MARGIN * estimate.expected.mean((1, 2))
     # The row minima bound every assignment, which spares most blocks the search.
-    doubtful = (evidence[:, 0, 0] > THRESHOLD) & (distance.amin(-1).sum(-1) < enough)
+    doubtful = used[:, 0, 0] & (distance.amin(-1).sum(-1) < enough)
     source = torch.arange(users, device=symbols.device).repeat(len(symbols), 1)
     for index in doubtful.nonzero()[:, 0].tolist():
         source[index] = _cheapest_assignment(distance[index])

@@ -69,6 +69,9 @@ class Block:
         self.pilot_correlation = y[..., : self.pilot_slots] @ pilots.mH
         self.spacing = (2 * constellation.unit) ** 2  # between neighbouring points, squared
 
+    def select(self, chosen: Tensor) -> "Block":
+        return Block(self.y[chosen], self.pilots[chosen], self.constellation)
+
     def send(self, symbols: Tensor) -> Sent:
         rows = torch.cat([self.pilots, symbols], -1)
         return Sent(rows, symbols, self.pilot_gram, symbols @ symbols.mH)

@@ -12,6 +12,7 @@ from maed_unfold.receivers.whitening.layer import Belief, Block, Estimate
 from maed_unfold.receivers.whitening.search import THRESHOLD, Suspects
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+_LEAST_VARIANCE = 0.01  # in units of the squared spacing of the points
 
 
 def misfit(estimate: Estimate, constellation: Constellation) -> Tensor:
@@ -43,5 +44,11 @@ def fresh_belief(
     symbols = torch.where(stuck, estimate.symbols, symbols)
     turn = cmath.exp(1j * _GOLDEN_ANGLE * (attempt + 1))
     symbols = symbols + ((turn - 1) * (symbols @ hidden) * stuck) @ hidden.mH
-    variance = stuck * power(hidden).sum(-1)[:, None] + 0.01 * block.spacing
+    variance = stuck * power(hidden).sum(-1)[:, None] + _LEAST_VARIANCE * block.spacing
     return Belief(symbols, variance, symbols, variance.mean(-1, keepdim=True))
+
+
+def sure_belief(block: Block, symbols: Tensor) -> Belief:
+    """Start from `symbols`, with no user in doubt."""
+    variance = torch.full_like(symbols.real, _LEAST_VARIANCE * block.spacing)
+    return Belief(symbols, variance, symbols, variance[..., :1])

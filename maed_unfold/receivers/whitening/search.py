@@ -43,6 +43,11 @@ class Suspects(NamedTuple):
         """(N, R, 1), near 1 for a jammer and near 0 for noise."""
         return torch.sigmoid(_GATE_SLOPE * (self.evidence / THRESHOLD + 1e-3).log())
 
+    def by_evidence(self) -> tuple[Tensor, Tensor]:
+        """Return the footprints, most evidence first, and which (N, 1, R) count as jammers."""
+        evidence, order = self.evidence.mT.sort(descending=True)
+        return self.footprints.gather(2, order.expand_as(self.footprints)), evidence > THRESHOLD
+
 
 @torch.no_grad()
 def search(
