@@ -75,6 +75,13 @@ class ArraySpool:
                 f"Cannot write to {self._folder}: {error.strerror or error}."
             ) from error
 
+    def overwrite(self, name: str, values: np.ndarray) -> None:
+        """Replace all blocks of a field that was appended."""
+        spool = self._spools[name]
+        spool.file.truncate(0)
+        spool.shape = (0, *spool.shape[1:])
+        spool.append(name, values)
+
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Return a copy of a field's blocks from `start` up to `stop`, or of a shared array."""
         if name in self._spools:

@@ -10,6 +10,7 @@ import maed_unfold as mu
 from maed_unfold.link.pilots import public_pilots
 from maed_unfold.recordings.blocks.fit import unmitigated
 from maed_unfold.recordings.reporting.clipping import clipped
+from maed_unfold.recordings.reporting.users import Verdict
 
 load = functools.cache(mu.load)
 
@@ -65,8 +66,16 @@ def test_a_neighbouring_offset_is_named(users, offset, jammer):
     stream = torch.nn.functional.pad(torch.cat(list(blocks.y), 1), (10, 10))
     found = detect(stream, mu.BlockFormat("16qam", users=users, data_slots=44), offset=offset)
     assert "Try offset=10." in said(found)
-    assert not found.plausible.any()
-    assert offset > 10 or found.verdict.all()
+    assert not found.plausible.any() and (found.verdict == Verdict.LOST).all()
+    assert "Nothing is heard" not in said(found)
+
+
+def test_the_blocks_before_a_lost_sample_keep_their_verdict():
+    stream = torch.cat(list(draw(blocks=14).y), 1)
+    stream = torch.cat([stream[:, : 9 * 48], stream[:, 9 * 48 + 1 :]], 1)
+    found = detect(stream, mu.BlockFormat("16qam", users=4, data_slots=44))
+    assert "start 1 sample earlier" in said(found)
+    assert found.plausible.tolist() == [True] * 9 + [False] * 4
 
 
 def test_wrong_pilots_are_named_though_they_suit_half_of_the_users():

@@ -2,8 +2,11 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.ndimage import binary_opening
 from torch import Tensor
 
 from maed_unfold.errors import InputError
@@ -18,6 +21,13 @@ from maed_unfold.recordings.reporting.users import Verdict
 
 _FARTHEST_SHIFT = 8
 _CONSTELLATIONS = ("qpsk", "16qam", "64qam")
+# A block that is cut at the wrong sample can fit by chance, but not so many in a row.
+_TRUSTED_RUN = 8
+
+
+class Mistake(NamedTuple):
+    sentence: str
+    miscut: bool  # whether it is that the blocks start at another sample
 
 
 def likely_mistake(
@@ -27,12 +37,13 @@ def likely_mistake(
     offset: int | None,
     pilots_vary: bool,
     progress: bool,
-) -> str | None:
-    """Return a sentence on what makes consecutive blocks y (N, B, K) fit, if anything does.
+) -> Mistake | None:
+    """Return what makes consecutive blocks y (N, B, K) fit, if anything does.
 
     `offset` is where a stream was cut, and None for blocks that came as a stack.
     """
     blocks, _, slots = y.shape
+    shifts: set[str] = set()
 
     def fit(y: Tensor, pilots: Tensor, receiver: Receiver = receiver) -> Callable[[], float]:
         receiver = without_restarts(receiver)
@@ -49,11 +60,12 @@ def likely_mistake(
         remedy = "Cut them again."
         if offset is not None:
             remedy = f"Try offset={offset + shift + slots * (offset + shift < 0)}."
-        return Guess(
+        sentence = (
             f"The blocks fit if they start {where}. {remedy} Until then, the samples of a "
-            "neighbouring block may also pass for a jammer.",
-            fit(cut[whole], pilots[whole] if pilots_vary else pilots),
+            "neighbouring block may also pass for a jammer."
         )
+        shifts.add(sentence)
+        return Guess(sentence, fit(cut[whole], pilots[whole] if pilots_vary else pilots))
 
     def guesses() -> Iterator[Guess]:
         for design, other in _designs(pilots):
@@ -70,7 +82,18 @@ def likely_mistake(
         for distance in range(2, min(_FARTHEST_SHIFT, slots // 2) + 1):
             yield from map(shifted, (distance, -distance))
 
-    return best_guess(fit(y, pilots)(), guesses(), progress)
+    best = best_guess(fit(y, pilots)(), guesses(), progress)
+    return None if best is None else Mistake(best, best in shifts)
+
+
+def miscut_blocks(plausible: np.ndarray) -> np.ndarray:
+    """Mark (N,) the blocks that a wrong start spoils, once a trial has shown that there is one.
+
+    Such a block has many wrong solutions that are about equally good, so rounding decides which a
+    receiver ends in, and which users then seem to fit or to be absent. Only a long run of
+    `plausible` blocks is spared: the stream may have lost samples after it.
+    """
+    return ~binary_opening(plausible, np.ones(_TRUSTED_RUN, bool))
 
 
 def without_restarts(receiver: Receiver) -> Receiver:

@@ -21,7 +21,12 @@ from maed_unfold.recordings.blocks.calibration import calibrate
 from maed_unfold.recordings.blocks.drift import drift_degrees
 from maed_unfold.recordings.blocks.examiner import BlockExaminer, BlockPiece, detect_and_judge
 from maed_unfold.recordings.blocks.format import BlockFormat
-from maed_unfold.recordings.blocks.mistakes import likely_mistake, without_restarts
+from maed_unfold.recordings.blocks.mistakes import (
+    Mistake,
+    likely_mistake,
+    miscut_blocks,
+    without_restarts,
+)
 from maed_unfold.recordings.reporting import plots
 from maed_unfold.recordings.reporting.antennas import Antennas
 from maed_unfold.recordings.reporting.comparison import add_ber
@@ -134,6 +139,13 @@ class BlockTask(Task):
             verdict,
             *(evidence[name] for name in ("sinr_db", "stream_evm", "stream_power")),
         )
+        drift = drift_degrees(evidence.sums, recording.slots)
+        mistake = self._likely_mistake(users, np.isfinite(drift))
+        if mistake and mistake.miscut:
+            lost = miscut_blocks(evidence["plausible"] | ~valid) & valid
+            verdict[lost], drift[:] = Verdict.LOST, np.nan
+            evidence.spool.overwrite("verdict", verdict)
+            evidence.spool.overwrite("plausible", evidence["plausible"] & ~lost)
         add_block_jammer(report, evidence, self._pilot_slots)
         evm = np.median(evidence["evm"][valid]) if valid.any() else None
         report.summary["implausible_blocks"] = int(users.implausible.any(1).sum())
@@ -141,12 +153,12 @@ class BlockTask(Task):
         if evm is not None:
             report.lines.append(f"EVM after mitigation: {evm:.1%} (median)")
 
-        drift = drift_degrees(evidence.sums, recording.slots)
         ber = add_ber(report, evidence, users.flagged)
         users.describe(report, drift_degrees=drift, ber=ber)
         users.warn(report, _ADVICE)
         users.warn_of_amplitudes(report, evidence.sums)
-        self._add_cause(report, users, drift)
+        _warn_of_drift(report, users, drift)
+        report.warnings += [mistake.sentence] if mistake else []
 
         panels = {
             "Before: jammer ignored": (evidence.shown("before"), constellation),
@@ -156,26 +168,19 @@ class BlockTask(Task):
         report.pictures["health"] = partial(plots.health, users, antennas)
         return report
 
-    def _add_cause(self, report: Report, users: Users, drift: np.ndarray) -> None:
-        """Name a drift, or else detect a few implausible blocks again under other assumptions."""
-        if (drifting := users.flagged & np.isfinite(drift)).any():
-            report.warnings.append(
-                f"The phase of {named('user', drifting)} drifts, by about "
-                f"{np.median(np.abs(drift[drifting])):.0f} degrees a block. Flat blocks need a "
-                "constant channel: correct the carrier frequency offset, or use shorter blocks."
-            )
+    def _likely_mistake(self, users: Users, drifting: np.ndarray) -> Mistake | None:
+        """Detect a few blocks again under other assumptions, unless a drift explains them."""
         unexplained = users.have(Verdict.NOISY, Verdict.DISTORTED, Verdict.LOST)
         implausible = np.flatnonzero(unexplained[:, users.flagged & ~drifting].any(1))
         if not len(implausible):
-            return
+            return None
         size = int(np.clip(_PROBE_SAMPLES // self._block_samples, 3, 8))
         start = max(0, min(int(implausible[len(implausible) // 2]), self.count - size))
         stop, device = min(start + size, self.count), self._run.device
         y = self._calibration.apply(self._recording.read(start, stop).to(device))
         offset = self._recording.offset if self._recording.is_stream else None
         pilots, vary = self.pilots(start, stop).to(device), isinstance(self._pilots, Stack)
-        if mistake := likely_mistake(self.receiver, y, pilots, offset, vary, self._run.progress):
-            report.warnings.append(mistake)
+        return likely_mistake(self.receiver, y, pilots, offset, vary, self._run.progress)
 
     def _add_calibration(self, report: Report, antennas: Antennas) -> None:
         dc, deviation = self._calibration.dc, self._calibration.deviation
@@ -196,6 +201,15 @@ class BlockTask(Task):
                 "wanders, or a jammer's bare carrier. It counts as a jammer, and can cost a user "
                 "whose pilots are constant. If it is DC, remove it from each block."
             )
+
+
+def _warn_of_drift(report: Report, users: Users, degrees: np.ndarray) -> None:
+    if (drifting := users.flagged & np.isfinite(degrees)).any():
+        report.warnings.append(
+            f"The phase of {named('user', drifting)} drifts, by about "
+            f"{np.median(np.abs(degrees[drifting])):.0f} degrees a block. Flat blocks need a "
+            "constant channel: correct the carrier frequency offset, or use shorter blocks."
+        )
 
 
 def _open(source: Source, users: int, slots: int) -> Recording:
