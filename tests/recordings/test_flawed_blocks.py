@@ -132,6 +132,14 @@ def test_a_strong_user_gives_its_bits_or_a_warning_and_is_no_jammer():
     assert strong - weak == pytest.approx(29.5, abs=3)
 
 
+def test_no_wrong_bits_of_a_loud_user_pass_as_fitting():
+    blocks = draw(snr_db=24, blocks=150, antennas=28, pilot_slots=8, data_slots=72)
+    found = detect(sent_with(blocks, torch.tensor([[1], [1], [20], [1]])), blocks.pilots)
+    wrong = (found.bits != blocks.bits).float().mean((2, 3)) > 0.02
+    assert found.verdict[wrong].all()
+    assert not wrong.any() or "The power of user 2 is" in said(found)
+
+
 def test_a_dc_offset_is_removed(jammer):
     blocks = draw(jammer=jammer)
     found = detect(blocks.y + 0.6 * torch.exp(1j * torch.arange(16.0) ** 2)[:, None], blocks.pilots)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.recordings.blocks.fit import Fit
+from maed_unfold.recordings.blocks.fit import BlockFit
 from maed_unfold.recordings.reporting.users import Verdict
 
 # A source under this multiple of the mean user's energy may be the missing user, drifting fast.
@@ -22,7 +22,7 @@ _USER_AXES = {"bits": 1, "llrs": 1, "symbols": 1, "channel": 2}
 
 class Judged(NamedTuple):
     found: Detection
-    fit: Fit
+    fit: BlockFit
     power: Tensor  # (N, U), of each user at an antenna
 
 
@@ -92,4 +92,4 @@ def _merged(first: Judged, second: Judged, kept: Tensor, rows: Tensor, who: Tens
     )
     fit = {name: put(old, getattr(second.fit, name), 1) for name, old in vars(left_out).items()}
     power = put(first.power.index_fill(0, rows, 0), second.power, 1)
-    return Judged(replace(first.found, **found), Fit(**fit), power)
+    return Judged(replace(first.found, **found), BlockFit(**fit), power)

@@ -14,7 +14,7 @@ from maed_unfold.receivers.linalg import project_out
 from maed_unfold.recordings.blocks.absence import Judged, without_absent_users
 from maed_unfold.recordings.blocks.calibration import Calibration
 from maed_unfold.recordings.blocks.drift import drift_sums
-from maed_unfold.recordings.blocks.fit import Fit, judge, unmitigated
+from maed_unfold.recordings.blocks.fit import BlockFit, judge, unmitigated
 from maed_unfold.recordings.blocks.jamming import (
     second_opinion,
     with_jammer_findings,
@@ -108,7 +108,7 @@ class BlockExaminer:
 @torch.no_grad()
 def detect_and_judge(
     receiver: Receiver, y: Tensor, pilots: Tensor
-) -> tuple[Tensor, Detection, Fit]:
+) -> tuple[Tensor, Detection, BlockFit]:
     """Also return y, with zeros for the blocks that hold NaN or Inf."""
     with warnings.catch_warnings():
         # It counts from the start of the piece. The report names the blocks of the recording.

@@ -29,7 +29,7 @@ _TINY = 1e-20
 
 
 @dataclass(frozen=True)
-class Fit:
+class BlockFit:
     """How well each user in N blocks agrees with its pilots and the constellation."""
 
     equalised: Tensor  # (N, U, K), pilot slots first
@@ -38,7 +38,7 @@ class Fit:
     verdict: Tensor  # (N, U)
 
 
-def judge(y: Tensor, pilots: Tensor, found: Detection, constellation: Constellation) -> Fit:
+def judge(y: Tensor, pilots: Tensor, found: Detection, constellation: Constellation) -> BlockFit:
     """Equalise y again, linearly, from the channel and the jammer that were found.
 
     A receiver's own symbols are no evidence: it pulls them to the constellation whatever was sent.
@@ -62,6 +62,8 @@ def judge(y: Tensor, pilots: Tensor, found: Detection, constellation: Constellat
     if found.llrs is not None:
         unsure = (-found.llrs.abs()).sigmoid().mean((2, 3)) > SURE_BER
         noisy &= unsure | (variance > HOPELESS_ERROR * cell * gain)
+        # The bits are the receiver's, not zero-forcing's. It can fail where noise is no excuse.
+        distorted |= unsure & (noise * beyond_noise(data.shape[2]) < GOOD_ERROR * cell)
     # A fit to noise alone takes at most the energy of the noise's strongest direction.
     faint = power(symbols).sum(2) <= _FAINT * noise * noise_edge(antennas - users + 1, slots)
     unheard = faint & (noisy | distorted | missed | _no_pilots(y, pilots, variance))
@@ -73,7 +75,7 @@ def judge(y: Tensor, pilots: Tensor, found: Detection, constellation: Constellat
         (distorted, Verdict.DISTORTED),
         (noisy, Verdict.NOISY),
     )
-    return Fit(symbols, error, noise, verdict)
+    return BlockFit(symbols, error, noise, verdict)
 
 
 def _no_pilots(y: Tensor, pilots: Tensor, variance: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from maed_unfold.kernels.noise_edge import noise_edge, stands_out
 from maed_unfold.phy.constellation import Constellation
 from maed_unfold.receivers.detection import Detection
 from maed_unfold.receivers.linalg import energy, peak, power, project_out
-from maed_unfold.recordings.blocks.fit import Fit, unmitigated, zero_force
+from maed_unfold.recordings.blocks.fit import BlockFit, unmitigated, zero_force
 from maed_unfold.recordings.blocks.spectrum import MARGIN, Spectrum
 from maed_unfold.recordings.reporting.users import GOOD_ERROR, Verdict, cell_error
 
@@ -67,8 +67,8 @@ def without_clipping(y: Tensor, marks: Tensor, found: Detection) -> Detection:
 
 
 def second_opinion(
-    y: Tensor, pilots: Tensor, found: Detection, fit: Fit, constellation: Constellation
-) -> tuple[Detection, Fit, Tensor]:
+    y: Tensor, pilots: Tensor, found: Detection, fit: BlockFit, constellation: Constellation
+) -> tuple[Detection, BlockFit, Tensor]:
     """Count the sources of each block that has an implausible user. Also return the users' powers.
 
     If the users who are surely there account for all sources, or for all that was nulled, nobody

@@ -42,6 +42,8 @@ _KNOWN_DESIGNS = ("hadamard", "dft")
 _CALIBRATION_SAMPLES = 2**18
 _TRIAL_BLOCKS = 8
 _PROBE_SAMPLES = 2**14
+_FEWEST_PROBED = 3
+_LOUD_DB = 15  # over the weakest user who fits
 
 
 class BlockTask(Task):
@@ -158,6 +160,7 @@ class BlockTask(Task):
         users.warn(report, _ADVICE)
         users.warn_of_amplitudes(report, evidence.sums)
         _warn_of_drift(report, users, drift)
+        _warn_of_loudness(report, users)
         report.warnings += [mistake.sentence] if mistake else []
 
         panels = {
@@ -174,8 +177,10 @@ class BlockTask(Task):
         implausible = np.flatnonzero(unexplained[:, users.flagged & ~drifting].any(1))
         if not len(implausible):
             return None
-        size = int(np.clip(_PROBE_SAMPLES // self._block_samples, 3, 8))
-        start = max(0, min(int(implausible[len(implausible) // 2]), self.count - size))
+        size = int(np.clip(_PROBE_SAMPLES // self._block_samples, _FEWEST_PROBED, 8))
+        # Blocks that fit as they are would outvote the mistake, so few come before the first.
+        earliest = min(int(implausible[0]), self.count - _FEWEST_PROBED)
+        start = max(0, earliest, min(int(implausible[len(implausible) // 2]), self.count - size))
         stop, device = min(start + size, self.count), self._run.device
         y = self._calibration.apply(self._recording.read(start, stop).to(device))
         offset = self._recording.offset if self._recording.is_stream else None
@@ -209,6 +214,18 @@ def _warn_of_drift(report: Report, users: Users, degrees: np.ndarray) -> None:
             f"The phase of {named('user', drifting)} drifts, by about "
             f"{np.median(np.abs(degrees[drifting])):.0f} degrees a block. Flat blocks need a "
             "constant channel: correct the carrier frequency offset, or use shorter blocks."
+        )
+
+
+def _warn_of_loudness(report: Report, users: Users) -> None:
+    if users.flagged.all():
+        return
+    above = users.power_db - users.power_db[~users.flagged].min()
+    if (loud := users.flagged & (above > _LOUD_DB)).any():
+        report.warnings.append(
+            f"The power of {named('user', loud)} is {above[loud].max():.0f} dB over another "
+            "user's. A flat receiver expects users of similar power, and can take a part of such "
+            "a user for a jammer. Lower that user's power."
         )
 
 
