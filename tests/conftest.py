@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import pytest
@@ -23,6 +24,23 @@ def no_figures(request, monkeypatch):
     """Drawing the weights takes longer than a tiny epoch."""
     if "with_figures" not in request.fixturenames:
         monkeypatch.setattr("maed_unfold.training.reporting.Events.draw_weights", lambda _: None)
+
+
+@pytest.fixture
+def disk_limit():
+    """Give a context in which no file can grow past a number of bytes, as on a full disk."""
+    resource = pytest.importorskip("resource")
+
+    @contextmanager
+    def limited(size):
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    return limited
 
 
 @pytest.fixture

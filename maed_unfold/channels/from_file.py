@@ -13,7 +13,7 @@ from maed_unfold.channels.pool import ChannelPool
 from maed_unfold.errors import InputError
 from maed_unfold.files.array import MAX_LOADED_VALUES, Array, check_declared
 from maed_unfold.files.array_file import ArrayFile
-from maed_unfold.files.axes import Layout, Role, Stack, exactly, layouts, only_layout
+from maed_unfold.files.axes import Axes, Role, Stack, exactly, layouts, only_layout
 from maed_unfold.progress import notice
 
 
@@ -92,7 +92,7 @@ def _load_jammer(file: ArrayFile, jammer: Array, users: Array, roles: list[Role]
     return _load(file, jammer, layout)
 
 
-def _load(file: ArrayFile, array: Array, layout: Layout) -> Tensor:
+def _load(file: ArrayFile, array: Array, layout: Axes) -> Tensor:
     """Return vectors (P, B) without the unusable ones, or drops (P, U, B) with zeros for them."""
     check_declared(file.path, array.name, array.shape, MAX_LOADED_VALUES, "Save fewer channels.")
     values = np.array(Stack(array, layout).whole(), order="C")

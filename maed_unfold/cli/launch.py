@@ -18,7 +18,7 @@ from maed_unfold.cli.overrides import rewrite
 from maed_unfold.devices import torch_settings
 from maed_unfold.distributed import launched_rank
 from maed_unfold.errors import InputError, check_count, import_extra
-from maed_unfold.files.output_folder import remove_unused_folders
+from maed_unfold.files.output_folder import release_output_folders
 from maed_unfold.resources import shipped_folder
 
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
@@ -48,7 +48,7 @@ def launch(command: str, arguments: list[str]) -> None:
             if HydraConfig.get().mode == RunMode.MULTIRUN or not isinstance(error, InputError):
                 raise
         finally:
-            remove_unused_folders()
+            release_output_folders()
 
     with initialised(command, options.config_path, options.config_dir) as app:
         try:

@@ -11,7 +11,7 @@ from maed_unfold.errors import InputError, check_count
 from maed_unfold.files.array import Array
 from maed_unfold.files.array_file import ArrayFile
 
-Layout = tuple[int, ...]
+Axes = tuple[int, ...]
 """The axis that each role has."""
 
 _MAX_AXES = 32
@@ -39,15 +39,13 @@ def exactly(length: int) -> Callable[[int], bool]:
     return lambda found: found == length
 
 
-def layouts(array: Array, roles: Sequence[Role]) -> list[Layout]:
+def layouts(array: Array, roles: Sequence[Role]) -> list[Axes]:
     """List the ways to give each role an axis of its own."""
     choices = [role.candidates(array, len(array.shape) + n) for n, role in enumerate(roles)]
     return [axes for axes in itertools.product(*choices) if len(set(axes)) == len(axes)]
 
 
-def only_layout(
-    file: ArrayFile, array: Array, roles: Sequence[Role], found: list[Layout]
-) -> Layout:
+def only_layout(file: ArrayFile, array: Array, roles: Sequence[Role], found: list[Axes]) -> Axes:
     """Return the one layout in `found`, or ask for the first role on which they differ."""
     for role, axes in zip(roles, zip(*found, strict=True), strict=True):
         if len(set(axes)) > 1:
@@ -62,7 +60,7 @@ def only_layout(
 class Stack:
     """The items that span `axes`, in that order. All other axes count them, the last fastest."""
 
-    def __init__(self, array: Array, axes: Layout) -> None:
+    def __init__(self, array: Array, axes: Axes) -> None:
         self.array = array
         self.item_shape = tuple(array.length(axis) for axis in axes)
         self._inner = [axis for axis in axes if array.length(axis) > 1]

@@ -26,6 +26,8 @@ _CARRIER_NAMES = ("carrierhz", "carrierfrequency", "centerfrequency", "centerfre
 _FRAME_NAMES = ("pilots", "symbols", "bits", "cyclic_prefix")
 # A smaller number under such a name is in other units, or is a code rate.
 _LOWEST_HZ = 1e4
+# These also name data rates, cut-offs and test tones. No 5G band lies below 400 MHz.
+_AMBIGUOUS_FROM_HZ = {"rate": _LOWEST_HZ, "fc": 4e8, "freq": 4e8}
 _PIECE_VALUES = 2**20
 
 
@@ -190,16 +192,19 @@ def as_capture(file: ArrayFile, array: Array, antenna_axis: int, sample_axis: in
             f"In {file.path}, {array.name} is read as {len(starts)} separate bursts of "
             f"{antennas} antennas by {burst} samples.",
         )
+    rate_hz, rate_guess = _frequency(file, array, _RATE_NAMES, "sample_rate_hz")
+    carrier_hz, carrier_guess = _frequency(file, array, _CARRIER_NAMES, "carrier_hz")
     return Capture(
         str(file.path),
         antennas,
         starts.stop,
         end_to_end(starts, fetch_run),
-        sample_rate_hz=_frequency(file, array, _RATE_NAMES),
-        carrier_hz=_frequency(file, array, _CARRIER_NAMES),
+        sample_rate_hz=rate_hz,
+        carrier_hz=carrier_hz,
         full_scale=array.full_scale,
         gaps=tuple(Gap(start, None) for start in starts[1:]),
         notices=notices,
+        guesses=rate_guess + carrier_guess,
     )
 
 
@@ -228,8 +233,13 @@ def _is_ours(file: ArrayFile) -> bool:
     return version is not None
 
 
-def _frequency(file: ArrayFile, samples: Array, names: tuple[str, ...]) -> float | None:
-    """Find a number of one of these `names` on the samples, or in the nearest group above them."""
+def _frequency(
+    file: ArrayFile, samples: Array, names: tuple[str, ...], meaning: str
+) -> tuple[float | None, tuple[str, ...]]:
+    """Find a number of one of these `names` on the samples, or in the nearest group above them.
+
+    If its name could mean something else, or another of the names disagrees, say which is taken.
+    """
     found = []
     for array in file.arrays.values():
         group, _, name = array.name.rpartition("/")
@@ -237,6 +247,15 @@ def _frequency(file: ArrayFile, samples: Array, names: tuple[str, ...]) -> float
         applies = not group or f"{samples.name}/".startswith(f"{group}/")
         if name in names and applies and array.kind == "real" and math.prod(array.shape) == 1:
             value = float(array.whole().item())
-            if _LOWEST_HZ <= value < math.inf:
-                found.append((-len(group), names.index(name), value))
-    return min(found)[2] if found else None
+            if _AMBIGUOUS_FROM_HZ.get(name, _LOWEST_HZ) <= value < math.inf:
+                found.append((-len(group), names.index(name), value, array.name))
+    if not found:
+        return None, ()
+    depth, rank, value, variable = min(found)
+    disputed = any(other[0] == depth and other[2] != value for other in found)
+    if names[rank] not in _AMBIGUOUS_FROM_HZ and not (disputed and rank):
+        return value, ()
+    return value, (
+        f"In {file.path}, {variable} = {value:g} is taken as {meaning}. If it is that, give it "
+        "that name, and otherwise any other.",
+    )

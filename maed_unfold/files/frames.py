@@ -14,6 +14,7 @@ from maed_unfold.files.array import MAX_LOADED_VALUES, Array, check_declared
 from maed_unfold.files.array_file import ArrayFile
 from maed_unfold.files.captures import stored_version
 from maed_unfold.files.writers import VERSION, write_arrays
+from maed_unfold.limits import MAX_BLOCK_SAMPLES, MAX_USERS
 
 _REQUIRED = ("pilots", "data", "cyclic_prefix", "fft_size", "spacing_hz")
 _OPTIONAL = ("symbols", "bits", "constellation")
@@ -53,6 +54,7 @@ def read_frame(path: str | os.PathLike[str]) -> FrameFile:
     with ArrayFile(path) as file:
         variables = _Variables(file)
         check_version(file.path, stored_version(file), VERSION)
+        variables.check_frame_size()
         pilots = variables.numbers("pilots", "complex")
         if pilots.ndim == 2:
             pilots = pilots[None]
@@ -111,6 +113,19 @@ class _Variables:
                 f"{file.listing()}"
             )
 
+    def check_frame_size(self) -> None:
+        """A small compressed file can declare a frame that no memory holds."""
+        shape = self.arrays["pilots"].shape
+        if len(shape) == 3 and shape[0] > MAX_USERS:
+            raise self._wrong(
+                "pilots",
+                f"declares {shape[0]} streams, past the limit of {MAX_USERS}. Its axes must be "
+                "streams, symbols and subcarriers",
+            )
+        for name in _REQUIRED:
+            declared = self.arrays[name].shape
+            check_declared(self._file.path, name, declared, MAX_BLOCK_SAMPLES, "Shorten the frame.")
+
     def numbers(self, name: str, kind: str = "real") -> np.ndarray:
         array = self.arrays[name]
         if array.kind not in ("real", kind) or 0 in array.shape:
@@ -151,14 +166,18 @@ class _Variables:
         return tuple(re.findall(r"[^\s,]+", ",".join(array.whole().astype(str).flat))) or None
 
     def extras(self) -> dict[str, np.ndarray]:
-        return {
-            name: np.array(array.whole())
+        small = {
+            name: array
             for name, array in self.arrays.items()
             if name not in (*_REQUIRED, *_OPTIONAL, "format_version")
             and "/" not in name
             and array.kind in ("real", "complex")
             and 0 < math.prod(array.shape) <= _MAX_EXTRA_VALUES
         }
+        total = sum(math.prod(array.shape) for array in small.values())
+        remedy = "Save the frame in a file of its own."
+        check_declared(self._file.path, "its other variables", (total,), MAX_LOADED_VALUES, remedy)
+        return {name: np.array(array.whole()) for name, array in small.items()}
 
     def _wrong(self, name: str, problem: str) -> InputError:
         return InputError(f"In {self._file.path}, {self.arrays[name]} {problem}.")

@@ -15,6 +15,9 @@ _SPELLINGS = {"cf": "f", "fc": "f", "ci": "i", "cs": "i", "sc": "i", "cu": "u", 
 _BITS = {"f": (32, 64), "i": (8, 16, 32), "u": (8, 16, 32)}
 _NAMES = {"cfile": "fc32", "complex64": "fc32", "complex128": "fc64"}
 TYPES = "fc32, fc64, sc32, sc16, cs8 or cu8"
+# A capture may start in silence, so its type is judged at several places.
+_PLACES, _PLACE_BYTES = 16, 2**12
+_STRAY_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ def read_raw(path: Path, sample_type: str | None, channels: int | None) -> Captu
     def fetch(start: int, stop: int) -> np.ndarray:
         return stored.read(path, start * width, stop - start, antennas)
 
-    notices = partial_sample(path, path.stat().st_size, width) + _wrong_type(path, stored)
+    notices = partial_sample(path, path.stat().st_size, width)
+    notices += check_type(path, stored, path, 0, length * width, "sample_type")
     return Capture(
         str(path), antennas, length, fetch, full_scale=stored.full_scale, notices=notices
     )
@@ -97,19 +101,39 @@ def partial_sample(name: object, size: int, width: int) -> tuple[str, ...]:
     )
 
 
-def _wrong_type(path: Path, stored: SampleType) -> tuple[str, ...]:
-    """Integers read as floats have exponents all over the range, which no signal has."""
+def check_type(
+    name: object, stored: SampleType, path: Path, position: int, size: int, key: str
+) -> tuple[str, ...]:
+    """Look at `size` bytes from `position` on. Refuse them, or return a notice, if not `stored`.
+
+    Other bytes read as floats have exponents at both ends of the range, which no signal has.
+    """
     is_float = stored.part.kind == "f"
-    values = np.fromfile(path, stored.part if is_float else "<f4", 2**14)
+    dtype = stored.part if is_float else np.dtype("<f4")
+    step = max(size // _PLACES // 16 * 16, _PLACE_BYTES)
+    pieces = [
+        np.fromfile(
+            path, dtype, min(_PLACE_BYTES, size - at) // dtype.itemsize, offset=position + at
+        )
+        for at in range(0, size, step)
+    ]
     with np.errstate(invalid="ignore"):
-        values = np.abs(values[np.isfinite(values) & (values != 0)])
+        values = np.abs(np.concatenate(pieces))
+        values = values[values != 0]
+        ordinary, tiny = (values > 1e-20) & (values < 1e10), values <= 1e-20
     if len(values) < 256:
         return ()
-    ordinary = np.mean((values > 1e-20) & (values < 1e10))
-    if is_float and ordinary < 0.8:
+    # NaN counts as huge: that is how small negative integers read.
+    if is_float and min(tiny.mean(), (~tiny & ~ordinary).mean()) > _STRAY_SHARE:
+        raise InputError(
+            f"The samples of {name} look like integers, or floats of another size or byte order. "
+            f"Give their sample type as {key}, such as ci16_le for 16-bit integers."
+        )
+    finite = np.isfinite(values)
+    if is_float and ordinary.sum() < 0.8 * finite.sum():
         guess = "integers, or floats of another size or byte order"
-    elif stored.part.kind == "i" and ordinary > 0.999:
+    elif stored.part.kind == "i" and ordinary.sum() > 0.999 * max(finite.sum(), 256):
         guess = "floats"
     else:
         return ()
-    return (f"The samples of {path} look like {guess}. Check sample_type.",)
+    return (f"The samples of {name} look like {guess}. Check {key}.",)

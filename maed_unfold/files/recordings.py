@@ -11,7 +11,7 @@ from torch import Tensor
 from maed_unfold.errors import InputError, check_count, check_version
 from maed_unfold.files.array import MAX_STREAMED_VALUES, Array, check_declared, from_capture
 from maed_unfold.files.array_file import ArrayFile
-from maed_unfold.files.axes import Layout, Role, Stack, exactly, layouts, only_layout
+from maed_unfold.files.axes import Axes, Role, Stack, exactly, layouts, only_layout
 from maed_unfold.files.captures import (
     antenna_by_antenna,
     array_notices,
@@ -109,7 +109,7 @@ class Recording:
     def _cut(self, capture: Capture) -> None:
         """Blocks follow each other in the radio's time, which runs on through a gap."""
         segments, slots = capture.segments, self.slots
-        # Stretches that each end with a block are bursts, whatever time lies between them.
+        # If every stretch ends on a block's boundary, the radio recorded bursts of whole blocks.
         bursts = all((stop - self.offset) % slots == 0 for _, stop in segments)
         lost = [0 if bursts else gap.missing or 0 for gap in capture.gaps]
         firsts, counts, numbers = [], [], []
@@ -159,18 +159,25 @@ def find_grids(
     antenna_axis: int | None = None,
 ) -> Stack:
     """Find received grids (B, T, F): in that order where it fits, or as the sizes settle it."""
-    fits = exactly(antennas) if antennas else lambda length: 1 < length <= MAX_ANTENNAS
-    roles = [
-        Role(fits, "antenna_axis", antenna_axis),
-        *map(Role, map(exactly, (symbols, subcarriers))),
-    ]
+
+    def roles(array: Array) -> list[Role]:
+        # Axes of length one count for nothing, except in the documented place of the antennas.
+        ends = (array.shape[-3:], array.shape[2::-1])[: 1 + array.column_major]
+        least = 1 if antenna_axis is not None else 2
+        count = antennas or (1 if least == 2 and (1, symbols, subcarriers) in ends else None)
+        fits = exactly(count) if count else lambda length: least <= length <= MAX_ANTENNAS
+        return [
+            Role(fits, "antenna_axis", antenna_axis),
+            *map(Role, map(exactly, (symbols, subcarriers))),
+        ]
+
     if variable is None and "y" in file.arrays and stored_version(file) is not None:
         check_version(file.path, stored_version(file), VERSION)
         variable = "y"
 
     def is_received(array: Array) -> bool:
         sent = variable is None and array.name in ("pilots", "symbols", "bits")
-        return not sent and bool(layouts(array, roles))
+        return not sent and bool(layouts(array, roles(array)))
 
     wanted = (
         f"complex grids of {antennas or 'several'} antennas by {symbols} symbols by "
@@ -178,7 +185,7 @@ def find_grids(
     )
     array = file.choose_samples(variable, is_received, wanted, "Check the frame's description.")
     check_declared(file.path, array.name, array.shape, MAX_STREAMED_VALUES, "Split it up.")
-    found = layouts(array, roles)
+    found = layouts(array, roles(array))
     # Toolboxes for MATLAB save (F, T, B, ...), the same order in memory.
     for order in (array.long_axes, array.long_axes[::-1])[: 1 + array.column_major]:
         for layout in found:
@@ -190,7 +197,7 @@ def find_grids(
             f"In {file.path}, the sizes do not settle the axes of {array}. "
             f"Save it as {wanted}, frame first."
         )
-    return Stack(array, only_layout(file, array, roles, found))
+    return Stack(array, only_layout(file, array, roles(array), found))
 
 
 def find_pilots(file: ArrayFile, variable: str | None, users: int, slots: int | None) -> Stack:
@@ -229,7 +236,7 @@ def _find(
 ) -> Stack:
     """Take the axes in the documented order where it fits, or else as the sizes settle them."""
 
-    def fitting(array: Array) -> list[Layout]:
+    def fitting(array: Array) -> list[Axes]:
         found = (layouts(array, [Role(fits) for fits in form]) for form in forms)
         return next(filter(None, found), [])
 
@@ -266,7 +273,7 @@ def _is_simulation(file: ArrayFile) -> bool:
     return version is not None
 
 
-def _with_one_antenna_count(file: ArrayFile, array: Array, found: list[Layout]) -> list[Layout]:
+def _with_one_antenna_count(file: ArrayFile, array: Array, found: list[Axes]) -> list[Axes]:
     """Where the antennas are not given and several counts fit, take the usual one, or ask."""
     counts = sorted({array.shape[antenna_axis] for antenna_axis, _ in found})
     if len(counts) > 1 and _USUAL_ANTENNAS not in counts:

@@ -14,7 +14,7 @@ from maed_unfold.errors import InputError
 from maed_unfold.files.array import Array, from_capture
 from maed_unfold.files.failures import damaged
 from maed_unfold.files.paths import natural_order
-from maed_unfold.files.raw import partial_sample, whole_samples
+from maed_unfold.files.raw import check_type, partial_sample, whole_samples
 from maed_unfold.files.sigmf_metadata import Metadata, parse_json
 from maed_unfold.files.stream import Capture, Gap, end_to_end, share_a_clock, side_by_side
 
@@ -100,6 +100,11 @@ def _recording(find: _Find, name: str) -> Capture:
 
     gaps = meta.gaps(length)
     notices = partial_sample(data.name, size, width) + _describe(meta.name, gaps)
+    first_bytes = ([*starts[1:], length][0] - starts[0]) * width
+    if stored.part.kind == "f" and first_bytes:
+        notices += check_type(
+            data.name, stored, data.path, positions[0], first_bytes, "core:datatype"
+        )
     if meta.described_samples > length:
         notices += (
             f"{meta.name} describes {meta.described_samples - length} samples more than the "
@@ -116,6 +121,7 @@ def _recording(find: _Find, name: str) -> Capture:
         gaps=gaps,
         notices=notices,
         first_index=meta.first_index,
+        start_ns=meta.start_ns,
     )
 
 

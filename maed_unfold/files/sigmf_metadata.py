@@ -14,6 +14,7 @@ from typing import Any
 from maed_unfold.errors import InputError
 from maed_unfold.files.raw import SampleType
 from maed_unfold.files.stream import Gap
+from maed_unfold.files.times import nanoseconds
 
 
 def parse_json(name: object, content: bytes, key: str) -> dict[str, Any]:
@@ -95,6 +96,16 @@ class Metadata:
             for note in annotations
         ]
         self.described_samples = max(self.segments[-1].start, max(ends, default=0) - (offset or 0))
+
+    @property
+    def start_ns(self) -> int | None:
+        """The time of the first sample, from the first segment that has one."""
+        segment = next((s for s in self.segments if s.time), self.segments[0])
+        time = nanoseconds(str(segment.time))
+        if time is None or not segment.start:
+            return time
+        rate = self.sample_rate_hz or 0
+        return time - round(1e9 * segment.start / rate) if rate >= 1 else None
 
     def gaps(self, length: int) -> tuple[Gap, ...]:
         """Find the segments that do not continue the one before: by count, time or frequency."""

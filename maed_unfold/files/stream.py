@@ -36,6 +36,8 @@ class Capture:
         gaps: Where the stream is not continuous, in rising order.
         notices: Sentences for the user on what was lost, left out or assumed.
         first_index: The radio's own count at the first sample, if the file gives it.
+        start_ns: The time of the first sample, in nanoseconds since 1970, if the file gives it.
+        guesses: A sentence for each of the two frequencies that comes from an ambiguous name.
     """
 
     name: str
@@ -48,6 +50,8 @@ class Capture:
     gaps: tuple[Gap, ...] = field(default=(), repr=False)
     notices: tuple[str, ...] = ()
     first_index: int | None = None
+    start_ns: int | None = None
+    guesses: tuple[str, ...] = ()
     resources: ExitStack = field(default_factory=ExitStack, init=False, repr=False)
     _depth: int = field(default=0, init=False, repr=False)
 
@@ -140,7 +144,8 @@ def side_by_side(name: str, parts: Sequence[Capture]) -> Capture:
             "at the same instant."
         )
 
-    if len({(origin, part.gaps) for origin, part in zip(origins, parts, strict=True)}) == 1:
+    staggered = len({(origin, part.gaps) for origin, part in zip(origins, parts, strict=True)}) > 1
+    if not staggered:
         shortest = min(parts, key=lambda part: part.length)
         runs = [_Run(0, shortest.length, (0,) * len(parts))]
         gaps = [gap for gap in shortest.gaps if gap.index < shortest.length]
@@ -163,17 +168,22 @@ def side_by_side(name: str, parts: Sequence[Capture]) -> Capture:
         places = zip(parts, runs[run].stored, strict=True)
         return np.vstack([part.fetch(at + start, at + stop) for part, at in places])
 
-    scales = {part.full_scale for part in parts}
+    scales, rate_hz = {part.full_scale for part in parts}, next(iter(rates), None)
+    start_ns, skipped = parts[0].start_ns, runs[0].start - origins[0] if staggered else 0
+    if start_ns is not None and skipped:
+        start_ns = start_ns + round(1e9 * skipped / rate_hz) if rate_hz else None
     return Capture(
         name,
         sum(part.antennas for part in parts),
         length,
         end_to_end(starts, fetch_run),
-        sample_rate_hz=next(iter(rates), None),
+        sample_rate_hz=rate_hz,
         carrier_hz=next(iter(carriers), None),
         full_scale=scales.pop() if len(scales) == 1 else None,
         gaps=tuple(gaps),
         notices=tuple(notices),
+        start_ns=start_ns,
+        guesses=next((part.guesses for part in parts if part.guesses), ()),
     )
 
 

@@ -1,5 +1,6 @@
 """Writes arrays that arrive a few blocks at a time, in bounded memory and atomically."""
 
+import io
 import math
 import os
 import shutil
@@ -7,7 +8,7 @@ import tempfile
 import weakref
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -114,11 +115,12 @@ class ArraySpool:
     def _start(self, fields: dict[str, np.ndarray]) -> None:
         for name, values in fields.items():
             file = tempfile.SpooledTemporaryFile(self._memory_bytes or 1, dir=str(self._folder))  # noqa: SIM115
-            self._spools[name] = _Spool(self._resources.enter_context(file), values)
+            self._resources.callback(_discard, file)
+            self._spools[name] = _Spool(file, values)
         self._check_ahead((self._expected or 0) * sum(s.block_bytes for s in self._spools.values()))
 
     def _check_ahead(self, size: int) -> None:
-        """The first blocks give the `size` in bytes, so what would fail at the end can fail now."""
+        """Refuse at once `size` bytes that will not fit twice: in the spool, and in the file."""
         free = shutil.disk_usage(self._folder).free
         if size > self._memory_bytes and 2 * size > free:
             raise InputError(
@@ -201,6 +203,50 @@ class _Spool:
             yield slice(start, start + len(values)), values
 
 
+def _discard(file: IO[bytes]) -> None:
+    """Closing tries again to write what a full disk refused, which nobody needs any more."""
+    with suppress(OSError):
+        file.close()
+
+
+class _ForgivingFile(io.FileIO):
+    """Keeps a failure to write for `check`, since HDF5 crashes the process if it meets one."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error.with_traceback(None)
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+@contextmanager
+def _new_hdf5(path: Path, **options: Any) -> Iterator[tuple[Any, _ForgivingFile]]:
+    """Yield the HDF5 file, and the plain one under it."""
+    with _ForgivingFile(path, "w+") as disk:
+        try:
+            with import_extra("h5py", "files").File(disk, "w", **options) as file:
+                yield file, disk
+        finally:
+            disk.check()
+
+
 def _write_npy(file: IO[bytes], spool: _Spool) -> None:
     header = {"descr": spool.dtype.str, "fortran_order": False, "shape": spool.shape}
     npy.write_array_header_1_0(file, header)
@@ -226,17 +272,18 @@ def _write_mat5(path: Path, spools: dict[str, _Spool], constants: dict[str, np.n
 
 
 def _write_hdf5(path: Path, spools: dict[str, _Spool], constants: dict[str, np.ndarray]) -> None:
-    with import_extra("h5py", "files").File(path, "w") as file:
+    with _new_hdf5(path) as (file, disk):
         file.update({k: str(v) if v.dtype.kind == "U" else v for k, v in constants.items()})
         for name, spool in spools.items():
             dataset = file.create_dataset(name, spool.shape, spool.dtype)
             for blocks, values in spool.pieces():
                 dataset[blocks] = values
+                disk.check()
 
 
 def _write_mat73(path: Path, spools: dict[str, _Spool], constants: dict[str, np.ndarray]) -> None:
     """hdf5storage writes this format only from memory. The tests read the result back with it."""
-    with import_extra("h5py", "files").File(path, "w", userblock_size=512) as file:
+    with _new_hdf5(path, userblock_size=512) as (file, disk):
         for name, value in constants.items():
             _add_matlab(file, name, value)
         for name, spool in spools.items():
@@ -249,6 +296,7 @@ def _write_mat73(path: Path, spools: dict[str, _Spool], constants: dict[str, np.
             _label(dataset, spool.dtype)
             for blocks, values in spool.pieces():
                 dataset[..., blocks] = _as_matlab(values)
+                disk.check()
     with path.open("rb+") as raw:
         raw.write(_MAT73_HEADER)
 

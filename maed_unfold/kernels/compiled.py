@@ -3,6 +3,8 @@
 import functools
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 _log = logging.getLogger(__name__)
@@ -29,14 +31,49 @@ class Kernel:
         _listen()
         njit: Any = numba.njit
         try:
-            return njit(cache=True, **self.targetoptions)(self.py_func)
+            dispatcher = njit(cache=True, **self.targetoptions)(self.py_func)
         except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
             return njit(**self.targetoptions)(self.py_func)
+        dispatcher._cache = _OptionalCache(dispatcher._cache)
+        return dispatcher
 
     @property
     def _numba_type_(self) -> Any:
         """Let other kernels call this one."""
         return self.dispatcher._numba_type_
+
+
+class _OptionalCache:
+    """Numba's cache of one kernel, for which a damaged file or a full disk is only a miss."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:  # unpickling damaged bytes can raise anything
+            self._forget()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            self._cache.save_overload(*arguments)
+        except Exception as error:
+            # The index is written first, and may now name the code of an earlier version.
+            self._forget()
+            _say_once(
+                f"The cache of compiled kernels cannot be written "
+                f"({getattr(error, 'strerror', None) or type(error).__name__}), so each run "
+                "compiles them again. NUMBA_CACHE_DIR names another folder for it."
+            )
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            Path(self._cache._cache_file._index_path).unlink()
 
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -53,6 +90,11 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     if function is None:
         return functools.partial(compiled, **options)
     return Kernel(function, options)
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    _log.warning(message)
 
 
 @functools.cache

@@ -16,8 +16,8 @@ from maed_unfold.devices import choose_device, torch_settings
 from maed_unfold.errors import InputError, check_count, check_number, unknown
 from maed_unfold.evaluation.fingerprints import describe_object
 from maed_unfold.files.array import MAX_STREAMED_VALUES
-from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.frames import write_frame
+from maed_unfold.files.output_folder import claimed
 from maed_unfold.files.run_record import RunRecord, as_plain
 from maed_unfold.files.writers import ONE_ARRAY_FORMATS, SUFFIXES, ArrayWriter
 from maed_unfold.link.grid_link import GridLink
@@ -123,13 +123,12 @@ def simulate(
     truth = recording if flat and format not in ONE_ARRAY_FORMATS else folder / "truth.npz"
     frame = folder / ("grants.yaml" if coded else "frame.npz")
     names = {recording.name, truth.name, recording.name.replace("sigmf-meta", "sigmf-data")}
-    make_writable_folder(folder)
     if settings is None:
         options = {"kind": stem, "count": count, "snr_db": snr_db, "seed": seed, **draws.radio}
         settings = as_plain(options) | describe_object("link", link)
-    RunRecord(folder, "simulation", settings, sorted(names if flat else {*names, frame.name}))
 
-    with ExitStack() as stack, torch_settings(None):
+    with claimed(folder), ExitStack() as stack, torch_settings(None):
+        RunRecord(folder, "simulation", settings, sorted(names if flat else {*names, frame.name}))
         of_recording = ArrayWriter(recording, format, None if samples else count)
         of_truth = stack.enter_context(of_recording)
         if truth != recording:

@@ -70,6 +70,7 @@ class Source:
             antenna_axis=self.antenna_axis,
             iq_axis=self.iq_axis,
         )
+        capture.notices += capture.guesses
         return self.resources.enter_context(capture)
 
     def open(self, name: str, given: Any, **options: Any) -> ArrayFile:

@@ -1,16 +1,22 @@
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from maed_unfold import InputError
 from maed_unfold.files.atomic import atomic_path, make_writable_folder, write_bytes, write_text
+from maed_unfold.files.output_folder import claimed
+from maed_unfold.files.writers import ArraySpool, ArrayWriter
 
 HALF_A_WRITE = """
 import pathlib, sys
 from maed_unfold.files.atomic import atomic_path
-with atomic_path(pathlib.Path(sys.argv[1])) as partial:
+from maed_unfold.files.output_folder import claimed
+path = pathlib.Path(sys.argv[1])
+with claimed(path.parent), atomic_path(path) as partial:
     partial.write_text("half of the n")
     print("writing", flush=True)
     sys.stdin.read()
@@ -33,15 +39,27 @@ def test_a_write_replaces_the_file(path):
     assert_alone_with(path, "né")
 
 
-def test_a_write_that_runs_out_of_room_leaves_the_old_file(path):
-    resource = pytest.importorskip("resource")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2**16, limits[1]))
-    try:
-        with pytest.raises(InputError, match=r"Cannot write .*results\.json: File too large"):
-            write_bytes(path, bytes(2**17))
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+def test_a_write_that_runs_out_of_room_leaves_the_old_file(path, disk_limit):
+    message = r"Cannot write .*results\.json: File too large"
+    with disk_limit(2**16), pytest.raises(InputError, match=message):
+        write_bytes(path, bytes(2**17))
+    assert_alone_with(path, "old")
+
+
+@pytest.mark.parametrize("room", [0, 600, 5000, 2**17])
+@pytest.mark.parametrize("file_format", ["npz", "mat", "mat73", "h5"])
+def test_every_format_reports_a_full_disk(path, disk_limit, file_format, room):
+    spool = ArraySpool()
+    spool.append({"y": np.ones((64, 2**9), np.complex64), "bits": np.ones((64, 3), np.int8)})
+    with disk_limit(room), pytest.raises(InputError, match="File too large"):
+        spool.write(path, file_format)
+    assert_alone_with(path, "old")
+
+
+def test_a_spool_reports_a_full_disk(path, disk_limit):
+    full = pytest.raises(InputError, match="File too large")
+    with disk_limit(1000), full, ArrayWriter(path, "npz") as writer:
+        writer.append({"y": np.ones((1, 200))})
     assert_alone_with(path, "old")
 
 
@@ -60,14 +78,32 @@ def test_ctrl_c_during_a_write_leaves_the_old_file(path):
     assert_alone_with(path, "old")
 
 
-def test_a_kill_during_a_write_leaves_the_old_file(path):
+@pytest.mark.parametrize(("stop", "files_left"), [("terminate", 0), ("kill", 1)])
+def test_a_run_holds_its_folder_until_it_is_stopped_and_leaves_no_part(path, stop, files_left):
     command = [sys.executable, "-c", HALF_A_WRITE, str(path)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         assert process.stdout.readline().strip() == b"writing"
-        process.kill()
-    assert path.read_text() == "old"
-    write_text(path, "new")
-    assert path.read_text() == "new"
+        with pytest.raises(InputError, match="Another run is writing"), claimed(path.parent):
+            pass
+        assert len(list(path.parent.glob(".partial*"))) == 1
+        getattr(process, stop)()
+        assert process.wait() < 0
+    assert len(list(path.parent.glob(".partial*"))) == files_left
+    with claimed(path.parent), claimed(path.parent / ".." / path.parent.name):
+        pass
+    assert_alone_with(path, "old")
+
+
+@pytest.mark.parametrize("command", ["simulate", "train", "evaluate", "benchmark", "detect"])
+def test_every_command_refuses_a_folder_that_another_run_holds(cli, tmp_path, command):
+    keys = {"detect": ["input=y.npy"], "evaluate": ["receivers=[lmmse]"]}.get(command, [])
+    with ThreadPoolExecutor(1) as other:
+        claim = claimed(tmp_path / "out")
+        other.submit(claim.__enter__).result()
+        with pytest.raises(InputError, match="Another run is writing to out"):
+            cli(command, "out=out", *keys)
+        other.submit(claim.__exit__, None, None, None).result()
+    assert not any((tmp_path / "out").iterdir())
 
 
 def test_a_folder_that_cannot_be_made_is_named(path):
@@ -75,14 +111,8 @@ def test_a_folder_that_cannot_be_made_is_named(path):
         make_writable_folder(path / "run")
 
 
-def test_a_folder_that_takes_no_bytes_is_found_before_the_work(tmp_path):
-    resource = pytest.importorskip("resource")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
-    try:
-        with pytest.raises(InputError, match="Cannot write to"):
-            make_writable_folder(tmp_path)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+def test_a_folder_that_takes_no_bytes_is_found_before_the_work(tmp_path, disk_limit):
+    with disk_limit(0), pytest.raises(InputError, match="Cannot write to"):
+        make_writable_folder(tmp_path)
     make_writable_folder(tmp_path / "a" / "b")
     assert not any((tmp_path / "a" / "b").iterdir())

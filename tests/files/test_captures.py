@@ -1,4 +1,5 @@
 import tracemalloc
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,7 @@ from maed_unfold.errors import InputError
 from maed_unfold.files import mapped
 from maed_unfold.files.captures import Capture, Gap, open_capture, write_capture
 from maed_unfold.files.writers import SUFFIXES
+from maed_unfold.recordings.source import Source
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -109,9 +111,8 @@ def test_raw_samples(tmp_path, read_capture, name, sample_type, part, zero, unit
 
 
 def test_a_raw_file_needs_its_type_and_a_wrong_one_is_noticed(tmp_path, noise, save):
-    floats, integers = tmp_path / "f.dat", tmp_path / "i.cfile"
+    floats = tmp_path / "f.dat"
     noise(500).tofile(floats)
-    interleave(counts(1000)).tofile(integers)
     with pytest.raises(InputError, match=r"f.dat[\s\S]*give sample_type"):
         open_capture(floats)
     with pytest.raises(InputError, match="Unknown sample_type 'int16'"):
@@ -121,7 +122,6 @@ def test_a_raw_file_needs_its_type_and_a_wrong_one_is_noticed(tmp_path, noise, s
     with pytest.raises(InputError, match=r"starts like a \.npy file"):
         open_capture(save("npy", y=noise(2, 9)).rename(tmp_path / "n.cfile"))
     assert "look like floats" in open_capture(floats, sample_type="sc16").notices[0]
-    assert "look like integers" in open_capture(integers).notices[0]
     assert "last 16 bytes" in open_capture(floats, sample_type="fc32", channels=3).notices[0]
     assert "give their number as channels" in open_capture(floats, sample_type="fc32").notices[0]
 
@@ -185,6 +185,47 @@ def test_interleaving_that_the_sizes_do_not_settle_is_asked_for(save, read_captu
         open_capture(interleave(y[:2]))
     assert_array_equal(read_capture(interleave(y[:2]), antennas=2)[0], y[:2])
     assert_array_equal(read_capture(save(y=y, index=interleave(y)[::-1]))[0], y)
+
+
+@pytest.mark.parametrize(
+    ("part", "scale"),
+    [("<i2", 25), ("<i2", 500), ("<i2", 8000), ("i1", 20), (">f4", 1), ("<f8", 1)],
+)
+def test_other_numbers_read_as_floats_are_refused(tmp_path, save_sigmf, part, scale):
+    values = scale * np.random.default_rng(0).normal(size=2**17)
+    values[: 2**16] = 0  # the radio starts in silence
+    values.astype(part).tofile(tmp_path / "rx.cfile")
+    with pytest.raises(InputError, match="sample type as sample_type"):
+        open_capture(tmp_path / "rx.cfile")
+    with pytest.raises(InputError, match="sample type as core:datatype"):
+        open_capture(save_sigmf("rx", values.astype(part).tobytes()))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-9, 1e8])
+def test_floats_of_any_scale_are_read_with_their_nans(tmp_path, noise, read_capture, scale):
+    y = noise(1, 4000) * np.float32(scale)
+    y[0, :100] = np.nan
+    y.tofile(tmp_path / "rx.cfile")
+    assert_array_equal(read_capture(tmp_path / "rx.cfile")[0], y)
+
+
+@pytest.mark.parametrize(
+    ("variables", "rate_hz", "carrier_hz", "named"),
+    [
+        ({"fc": 1.25e6, "freq": 3e7}, None, None, None),
+        ({"fc": 3.5e9}, None, 3.5e9, "fc"),
+        ({"freq": 2e9, "carrier_hz": 3.5e9, "fs": 1e6}, 1e6, 3.5e9, None),
+        ({"rate": 6e6}, 6e6, None, "rate"),
+        ({"samp_rate": 2e6, "fs": 1e6}, 2e6, None, "samp_rate"),
+    ],
+)
+def test_a_name_with_other_meanings_is_ignored_or_named(
+    save, noise, variables, rate_hz, carrier_hz, named
+):
+    with ExitStack() as resources:
+        capture = Source(save(y=noise(2, 9), **variables), resources).open_capture()
+    assert (capture.sample_rate_hz, capture.carrier_hz) == (rate_hz, carrier_hz)
+    assert [f" {named} = " in notice for notice in capture.notices] == [True] * bool(named)
 
 
 def test_the_nearest_sample_rate_is_taken(tmp_path, save, noise, read_capture):

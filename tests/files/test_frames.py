@@ -94,3 +94,14 @@ def test_a_format_for_one_array_is_refused(tmp_path):
     with pytest.raises(InputError, match="can hold one array"):
         write_frame(tmp_path / "frame.npy", FrameFile(**arrays()))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"), [((1025, 2, 2), "1025 streams, past"), ((4, 2**12, 2**11), "Shorten")]
+)
+def test_a_frame_past_the_limits_is_refused_before_it_is_read(tmp_path, shape, message):
+    with h5py.File(tmp_path / "frame.h5", "w") as file:
+        file.create_dataset("pilots", shape, "c8")  # reading it would fail: it has no values
+        file.update(data=1, cyclic_prefix=16, fft_size=64, spacing_hz=15e3)
+    with pytest.raises(InputError, match=message):
+        read_frame(tmp_path / "frame.h5")

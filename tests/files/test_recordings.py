@@ -208,3 +208,17 @@ def test_grids_are_found_in_the_documented_order_or_as_the_sizes_settle(save, no
     np.testing.assert_array_equal(find("npz", y[0].T), y[:1])
     with pytest.raises(InputError, match="antenna_axis=2 or antenna_axis=3"):
         find("npz", y.T)
+
+
+def test_one_antennas_grids_are_not_taken_for_one_grid_of_many(save, noise):
+    def find(kind, values, **options):
+        with ArrayFile(save(kind, rx=values)) as file:
+            return find_grids(file, 4, 7, **options).whole()
+
+    y = noise(5, 1, 4, 7)
+    for kind, stored in (("npz", y), ("npz", y[:, None]), ("mat5", y), ("mat73", y.T)):
+        np.testing.assert_array_equal(find(kind, stored), y)
+    np.testing.assert_array_equal(find("npz", y[:1]), y[:1])
+    np.testing.assert_array_equal(find("npz", y, antenna_axis=1), y)
+    for options in ({"antennas": 5}, {"antenna_axis": 0}):
+        np.testing.assert_array_equal(find("npz", y, **options), y.swapaxes(0, 1))

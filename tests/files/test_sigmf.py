@@ -194,3 +194,14 @@ def test_intact_files_are_not_called_damaged(tmp_path, noise, save_sigmf):
         tarfile.open(tmp_path / name, "w:gz").close()
         with pytest.raises(InputError, match="Unpack it"):
             open_capture(tmp_path / name)
+
+
+def test_the_first_samples_time_is_kept_to_the_nanosecond(noise, save_sigmf, read_capture):
+    stamp = {"sample_start": 0, "datetime": "1970-01-02T01:00:00.123456789+01:00"}
+    early, late = (
+        save_sigmf(f"at{index}", noise(1, 9), [stamp | {"global_index": index}], sample_rate=1e6)
+        for index in (100, 103)
+    )
+    assert read_capture(early)[1].start_ns == 86400_123456789
+    assert read_capture([early, late])[1].start_ns == 86400_123459789
+    assert read_capture(save_sigmf("bare", noise(1, 9)))[1].start_ns is None

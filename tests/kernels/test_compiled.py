@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import maed_unfold
 from maed_unfold.kernels import compiled
 
@@ -61,3 +63,27 @@ def test_defining_a_kernel_does_not_import_numba():
     code = f"{SOURCE}\nimport sys; assert 'numba' not in sys.modules"
     path = {"PYTHONPATH": str(Path(maed_unfold.__file__).parents[1])}
     assert subprocess.run([sys.executable, "-c", code], env=os.environ | path).returncode == 0
+
+
+@pytest.mark.parametrize(("ending", "share"), [("nbi", 0), ("nbi", 0.5), ("nbc", 0.5)])
+def test_a_damaged_cache_is_made_anew(tmp_path, monkeypatch, ending, share):
+    (tmp_path / "sample.py").write_text(SOURCE)
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    assert load(tmp_path / "sample.py", monkeypatch).add_one(1) == 2
+    (victim,) = tmp_path.rglob(f"*.{ending}")
+    os.truncate(victim, int(share * victim.stat().st_size))
+    for hits in (False, True):
+        kernel = load(tmp_path / "sample.py", monkeypatch).add_one
+        assert kernel(1) == 2
+        assert bool(kernel.dispatcher.stats.cache_hits) == hits
+
+
+def test_a_full_disk_never_brings_back_an_earlier_kernel(tmp_path, monkeypatch, caplog, disk_limit):
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    (tmp_path / "sample.py").write_text(SOURCE)
+    assert load(tmp_path / "sample.py", monkeypatch).add_one(1) == 2
+    (tmp_path / "sample.py").write_text(SOURCE.replace("x + 1", "x + 10"))
+    with disk_limit(3000):  # room for the index, and none for the code
+        assert load(tmp_path / "sample.py", monkeypatch).add_one(1) == 11
+    assert "NUMBA_CACHE_DIR" in caplog.text
+    assert load(tmp_path / "sample.py", monkeypatch).add_one(1) == 11
