@@ -21,6 +21,7 @@ from maed_unfold.recordings.detection import detect
 from maed_unfold.recordings.findings import output_names
 from maed_unfold.recordings.kinds import USUAL_CONSTELLATION
 
+_JOURNAL = "unfinished.journal"
 _FLAT_KEYS = ("link.users", "link.pilot_slots", "link.data_slots", "pilots", "pilots_variable")
 _PASSED_ON = (
     *("bits", "bits_variable", "variable", "antenna_axis", "slot_axis", "iq_axis", "offset"),
@@ -85,10 +86,12 @@ def run(config: Config) -> None:
         antennas=config.link.antennas,
         warn=False,
         scratch=folder,
+        resume=folder / _JOURNAL,
         **{key: getattr(config, key) for key in _PASSED_ON},
     )
     found.receiver |= source
     written = found.save(folder, config.format, settings=config.settings())
+    (folder / _JOURNAL).unlink(missing_ok=True)
     print(found.text, f"Wrote {', '.join(written)} to {folder}", sep="\n", flush=True)
     for warning in found.warnings[0 if len(found) else 1 :]:
         print(f"warning: {warning}", file=sys.stderr)

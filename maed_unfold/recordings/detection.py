@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from itertools import chain
 from pathlib import Path
 
 import torch
@@ -10,15 +11,17 @@ import torch
 from maed_unfold.devices import choose_device, torch_settings
 from maed_unfold.distributed import check_processes
 from maed_unfold.evaluation.fingerprints import weights_digest
-from maed_unfold.progress import progress_bar
+from maed_unfold.progress import notice, progress_bar
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.grid_base import GridReceiver
 from maed_unfold.recordings.added_jammer import AddedJammer
 from maed_unfold.recordings.findings import Findings
+from maed_unfold.recordings.journal import Journal
 from maed_unfold.recordings.kinds import Description, plan
 from maed_unfold.recordings.ofdm.frame_files import Constellations
+from maed_unfold.recordings.reporting.report import counted
 from maed_unfold.recordings.source import FilePath, Source, Values
-from maed_unfold.recordings.task import Evidence, Run
+from maed_unfold.recordings.task import Evidence, Run, Task
 from maed_unfold.recordings.workers import mapped
 
 
@@ -44,10 +47,11 @@ def detect(
     progress: bool = True,
     warn: bool = True,
     scratch: FilePath | None = None,
+    resume: FilePath | None = None,
 ) -> Findings:
     """Run a blind receiver on a recording, and judge every user and antenna.
 
-    The recording is read a piece at a time. No file is written until `Findings.save`.
+    The recording is read a piece at a time. But for `resume`, nothing is written until `save`.
 
     Args:
         recording: An array, a file, or one file for each antenna as a list or a pattern.
@@ -82,6 +86,8 @@ def detect(
         warn: Whether to log each of `Findings.warnings`, which by default prints it.
         scratch: A folder for the unnamed temporary files that hold large results. By default,
             the system's.
+        resume: A file that keeps the results so far. After an interruption, the same call goes
+            on from it. It grows as large as the results, and is yours to delete.
     """
     run = Run(choose_device(device), check_processes(processes), progress)
     with ExitStack() as resources, torch_settings(None), torch.no_grad():
@@ -101,11 +107,7 @@ def detect(
         )
         task = plan(source, frame, receiver, constellation, jam, run)
         evidence = Evidence(None if scratch is None else Path(scratch).expanduser())
-        show = progress and task.count > 0
-        with progress_bar(show=show, total=task.count, unit=task.unit, desc="Detecting") as bar:
-            for piece in mapped(task.examine, task.pieces(), min(processes, max(task.count, 1))):
-                evidence.add(piece)
-                bar.update(len(piece.arrays["valid"]))
+        _work_through(task, evidence, run, None if resume is None else Path(resume).expanduser())
         report = task.report(evidence)
 
     for warning in report.warnings if warn else ():
@@ -113,3 +115,28 @@ def detect(
     used = task.receiver
     facts = {"label": used.label, "weights": weights_digest(used)}
     return Findings(f"{used.label}, {task.heading}", report, evidence.spool, facts)
+
+
+def _work_through(task: Task, evidence: Evidence, run: Run, resume: Path | None) -> None:
+    """Take the first pieces from the journal as long as it has them, and examine the others."""
+    show = run.progress and task.count > 0
+    with (
+        closing(Journal(resume, task.examine)) as journal,
+        progress_bar(show=show, total=task.count, unit=task.unit, desc="Detecting") as bar,
+    ):
+        pieces = task.pieces()
+        for piece in pieces:
+            if (parts := journal.recall(piece)) is None:
+                pieces = chain([piece], pieces)
+                break
+            evidence.add(piece.stop, task.complete(piece, parts))
+            bar.update(piece.stop - bar.n)
+        if evidence.frames and run.progress:
+            notice(f"Going on after {counted(evidence.frames, task.unit)}, from {resume}.")
+        processes = min(run.processes, max(task.count - evidence.frames, 1))
+        with closing(mapped(task.examine, pieces, processes)) as examined:
+            for piece, parts in examined:
+                parts = task.complete(piece, parts)
+                journal.note(piece, parts)
+                evidence.add(piece.stop, parts)
+                bar.update(piece.stop - bar.n)

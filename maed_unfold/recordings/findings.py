@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMATS = [name for name in SUFFIXES if name not in ONE_ARRAY_FORMATS]
+_OF_NO_FRAME = ("rnti", "format_version")
 
 
 class Findings:
@@ -85,7 +86,10 @@ class Findings:
         if name not in self._spool.names:
             raise unknown("result", name, self._spool.names)
         start, stop, _ = slice(start, stop).indices(len(self))
-        return torch.from_numpy(self._spool.read(name, start, max(start, stop)))
+        values = self._spool.read(name, start, max(start, stop))
+        if name not in _OF_NO_FRAME and len(values) == len(self):  # what was set comes whole
+            values = values[start:stop]
+        return torch.from_numpy(values)
 
     def plot(self, name: str | None = None) -> "Figure":
         """Draw a picture.

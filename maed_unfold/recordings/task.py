@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -16,10 +16,12 @@ from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.grid_base import GridReceiver
 from maed_unfold.recordings.reporting.report import Report
 
+if TYPE_CHECKING:
+    from maed_unfold.recordings.ofdm.received import Received
+
 PIECE_SAMPLES = 2**20
 _KEPT_BYTES = 2**22  # of each result, before it moves to a file
-_SHOWN_FRAMES = 32
-_SHOWN_SYMBOLS = 4096
+_PIECES_PER_PROCESS = 4  # so that one which starts late still gets its share
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,31 @@ class Run:
         )
 
 
-@dataclass(frozen=True)
-class Examined:
-    """What one piece of n frames gave."""
+class Batch(NamedTuple):
+    """n frames that one call of the receiver takes."""
 
+    rows: list[int]  # in the recording, rising
+    received: "Received"
+    frame: Any  # their description: pilots, a grid, or grants
+    bits: Tensor | None = None  # what was sent
+
+
+class Piece(NamedTuple):
+    """The frames from the last piece's `stop` up to this one's. Those in no batch are empty."""
+
+    stop: int
+    batches: list[Batch]
+    waiting: Sequence[Batch] = ()  # they depend on earlier frames, and are left to `Task.complete`
+
+
+class Examined(NamedTuple):
+    """What one batch gave."""
+
+    rows: list[int]
     arrays: dict[str, np.ndarray]  # (n, ...), the results that are stored
-    sums: dict[str, np.ndarray]  # statistics that add up over the pieces
+    sums: dict[str, np.ndarray]  # statistics that add up over the batches
     shown: dict[str, np.ndarray]  # (U, m), some symbols for the pictures; NaN where there are none
+    carried: Any = None  # what later frames need of these: tensors and plain data
 
 
 @dataclass
@@ -58,13 +78,21 @@ class Evidence:
         self.spool = ArraySpool(self.scratch, memory_bytes=_KEPT_BYTES)
         self._shown: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def add(self, piece: Examined) -> None:
-        self.frames += len(piece.arrays["valid"])
-        self.spool.append(piece.arrays)
-        for name, value in piece.sums.items():
-            self.sums[name] = self.sums.get(name, 0) + value
-        for name, symbols in piece.shown.items():
-            self._shown[name].append(symbols)
+    def add(self, stop: int, parts: Sequence[Examined]) -> None:
+        """Take the batches of the next piece. An empty frame is valid, and its results are 0."""
+        arrays: dict[str, np.ndarray] = {}
+        for part in sorted(parts, key=lambda part: part.rows[0]):
+            for name, values in part.arrays.items():
+                if name not in arrays:
+                    shape = (stop - self.frames, *values.shape[1:])
+                    arrays[name] = np.full(shape, name == "valid", values.dtype)
+                arrays[name][np.array(part.rows) - self.frames] = values
+            for name, value in part.sums.items():
+                self.sums[name] = self.sums.get(name, 0) + value
+            for name, symbols in part.shown.items():
+                self._shown[name].append(symbols)
+        self.spool.append(arrays)
+        self.frames = stop
 
     def __contains__(self, name: str) -> bool:
         return name in self.spool.names
@@ -88,12 +116,16 @@ class Task(ABC):
     """How many units the recording holds."""
     heading: str
     """One line on its sizes."""
-    examine: Callable[[Any], Examined]
-    """Runs the receiver on a piece. It holds no open file, so other processes can take it."""
+    examine: Callable[[Piece], list[Examined]]
+    """An `Examiner`."""
 
     @abstractmethod
-    def pieces(self) -> Iterator[Any]:
+    def pieces(self) -> Iterator[Piece]:
         """Read the recording in order, a bounded piece at a time."""
+
+    def complete(self, piece: Piece, parts: list[Examined]) -> list[Examined]:
+        """Add those `waiting` batches of a piece that `parts` lacks. Pieces come in order."""
+        return parts
 
     @abstractmethod
     def report(self, evidence: Evidence) -> Report:
@@ -102,27 +134,15 @@ class Task(ABC):
 
 def spans(count: int, frame_samples: int, processes: int = 1) -> Iterator[tuple[int, int]]:
     """Yield the start and stop of pieces that are small enough, and enough for all processes."""
-    size = max(1, min(PIECE_SAMPLES // frame_samples, -(-count // processes)))
+    fewest = 1 if processes == 1 else _PIECES_PER_PROCESS * processes
+    size = max(1, min(PIECE_SAMPLES // frame_samples, -(-count // fewest)))
     for start in range(0, count, size):
         yield start, min(start + size, count)
 
 
-def spread(count: int, most: int = _SHOWN_FRAMES) -> np.ndarray:
+def spread(count: int, most: int) -> np.ndarray:
     """Choose up to `most` of `count` indices, evenly from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
-def shown_frames(rows: Sequence[int], valid: Tensor, count: int) -> Tensor:
-    """Mark those of the frames `rows` that the pictures of a recording of `count` frames show."""
-    chosen = np.isin(rows, spread(count))
-    return torch.from_numpy(chosen).to(valid.device) & valid
-
-
-def thinned(symbols: Tensor, count: int) -> np.ndarray:
-    """Return (U, m) of the shown frames' symbols (n, U, E), few enough for one picture."""
-    chosen = spread(symbols.shape[2], _SHOWN_SYMBOLS // min(count, _SHOWN_FRAMES))
-    kept = symbols[..., torch.from_numpy(chosen)].transpose(0, 1).flatten(1)
-    return kept.to(torch.complex64).numpy(force=True)
 
 
 def as_arrays(tensors: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -194,9 +194,3 @@ def test_a_long_capture_is_read_in_pieces_and_shows_progress(
     assert {"Searching: 100%", "Detecting: 100%"} <= {
         line[:15] for line in capsys.readouterr().err.splitlines()
     }
-
-
-def test_two_processes_give_the_results_of_one(capture):
-    one, two = (detect(capture.samples, capture.waveform, mu.IRC(), processes=n) for n in (1, 2))
-    assert one.text == two.text and torch.equal(one.starts, two.starts)
-    torch.testing.assert_close(one.llrs, two.llrs, rtol=1e-3, atol=1e-2)

@@ -19,7 +19,7 @@ from maed_unfold.receivers.inputs import check_blocks
 from maed_unfold.recordings.blocks.absence import absent_users
 from maed_unfold.recordings.blocks.calibration import calibrate
 from maed_unfold.recordings.blocks.drift import drift_degrees
-from maed_unfold.recordings.blocks.examiner import BlockExaminer, BlockPiece, detect_and_judge
+from maed_unfold.recordings.blocks.examiner import BlockExaminer, detect_and_judge
 from maed_unfold.recordings.blocks.format import BlockFormat
 from maed_unfold.recordings.blocks.mistakes import (
     Mistake,
@@ -27,6 +27,7 @@ from maed_unfold.recordings.blocks.mistakes import (
     miscut_blocks,
     without_restarts,
 )
+from maed_unfold.recordings.ofdm.received import Received
 from maed_unfold.recordings.reporting import plots
 from maed_unfold.recordings.reporting.antennas import Antennas
 from maed_unfold.recordings.reporting.comparison import add_ber
@@ -35,7 +36,7 @@ from maed_unfold.recordings.reporting.report import Report, counted, decibels, f
 from maed_unfold.recordings.reporting.users import Users, Verdict
 from maed_unfold.recordings.sent_bits import find_sent_bits, read_rows
 from maed_unfold.recordings.source import Source, describe
-from maed_unfold.recordings.task import Evidence, Run, Task, spread
+from maed_unfold.recordings.task import Batch, Evidence, Piece, Run, Task, spread
 
 _ADVICE = "Check the pilots, the offset, the constellation, the sizes and the carrier frequency."
 _KNOWN_DESIGNS = ("hadamard", "dft")
@@ -86,7 +87,7 @@ class BlockTask(Task):
         some = torch.cat([recording.read(block, block + 1) for block in chosen.tolist()])
         self._calibration = calibrate(some, users, self._pilot_slots)
         absent = self._absent_users()
-        self.examine = BlockExaminer(receiver, self._calibration, absent, run.device, self.count)
+        self.examine = BlockExaminer(run.device, self.count, receiver, self._calibration, absent)
         self.heading = (
             f"{receiver.constellation.name}: {counted(self.count, 'block')} of "
             f"{recording.antennas} antennas, {counted(users, 'user')}, {self._pilot_slots} pilot "
@@ -113,12 +114,11 @@ class BlockTask(Task):
         _, found, fit = detect_and_judge(without_restarts(self.receiver), y, pilots)
         return absent_users(fit.verdict[found.valid]).cpu()
 
-    def pieces(self) -> Iterator[BlockPiece]:
+    def pieces(self) -> Iterator[Piece]:
         for start, stop in self._run.spans(self.count, self._block_samples):
             bits = self._bits.read(start, stop) if self._bits else None
-            yield BlockPiece(
-                start, self._recording.read(start, stop), self.pilots(start, stop), bits
-            )
+            y, pilots = Received(self._recording.read(start, stop)), self.pilots(start, stop)
+            yield Piece(stop, [Batch(list(range(start, stop)), y, pilots, bits)])
 
     def report(self, evidence: Evidence) -> Report:
         report, valid, recording = Report(self.unit), evidence["valid"], self._recording

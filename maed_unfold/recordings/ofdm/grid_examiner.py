@@ -1,8 +1,6 @@
 """Detects and judges one piece of OFDM frames."""
 
-import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,85 +8,47 @@ from torch import Tensor
 from maed_unfold.phy.grid import Grid
 from maed_unfold.receivers.grid_base import GridDetection, GridReceiver
 from maed_unfold.receivers.linalg import power
+from maed_unfold.recordings.examiner import Examiner, Judgement, score_bits
 from maed_unfold.recordings.ofdm.received import Received
-from maed_unfold.recordings.reporting import antennas
-from maed_unfold.recordings.reporting.comparison import correlate
 from maed_unfold.recordings.reporting.jammer import is_faint, jammer_level
 from maed_unfold.recordings.reporting.users import (
     GOOD_ERROR,
     HOPELESS_ERROR,
     SURE_BER,
     Verdict,
-    amplitude_use,
     beyond_noise,
     cell_error,
     first_that_holds,
 )
-from maed_unfold.recordings.task import Examined, as_arrays, shown_frames, thinned
-
-
-class GridPiece(NamedTuple):
-    start: int
-    received: Received
-    grid: Grid
-    bits: Tensor | None  # (n, U, T, F, Q)
+from maed_unfold.recordings.task import Batch
 
 
 @dataclass(frozen=True)
-class GridExaminer:
+class GridExaminer(Examiner):
+    """A batch's `frame` is its `Grid`."""
+
     receiver: GridReceiver
-    device: torch.device
-    count: int  # of frames in the recording
 
-    def __call__(self, piece: GridPiece) -> Examined:
-        grid = piece.grid.to(self.device)
-        y = piece.received.grids(self.device)
-        found = detect_quietly(self.receiver, y, grid)
-        valid = found.valid
-        assert valid is not None
-        common, sums = observe(piece.received, y, found)
-        each = judge(found, grid)
-        fits = (each["verdict"] == Verdict.FITS) & valid[:, None]
-        each["plausible"] = fits.all(1)
-        mask = fits[..., None, None] & grid.bit_mask.flatten(1, 2)
-        sums |= amplitude_use(found.bits.flatten(2, 3), mask)
-        if piece.bits is not None:
-            sent = piece.bits.to(self.device)
-            each["bit_errors"] = ((found.bits != sent) & grid.bit_mask).sum((2, 3, 4))
-            sums["bits"] = valid.sum() * grid.bit_mask.sum((1, 2, 3))
-            decided, sent = (grid.modulate(bits) * grid.data for bits in (found.bits, sent))
-            sums |= correlate(decided[valid].flatten(2), sent[valid].flatten(2))
-        for values in each.values():
-            values[~valid] = 0
-
-        rows = range(piece.start, piece.start + len(valid))
-        shown, symbols = shown_frames(rows, valid, self.count), {}
-        if found.symbols is not None and shown.any():
-            data = torch.where(grid.data, found.symbols[shown], torch.nan)
-            symbols["after"] = thinned(data.flatten(2), self.count)
-        return Examined(as_arrays(vars(found) | common | each), as_arrays(sums), symbols)
-
-
-@torch.no_grad()
-def detect_quietly(receiver: GridReceiver, y: Tensor, grid: Grid) -> GridDetection:
-    with warnings.catch_warnings():
-        # It counts from the start of the piece. The report names the frames of the recording.
-        warnings.filterwarnings("ignore", "NaN or Inf")
-        found: GridDetection = receiver(y, grid)
-    return found
+    def judge(self, batch: Batch, clipped: Tensor, shown: Tensor) -> Judgement:
+        grid, y = batch.frame.to(self.device), batch.received.grids(self.device)
+        found = self.receiver(y, grid)
+        seen, sums = observe(batch.received, y, found)
+        each = vars(found) | seen | judge(found, grid)
+        sums |= score_bits(each, batch.bits, grid.bit_mask, lambda b: grid.modulate(b) * grid.data)
+        symbols = {}
+        if found.symbols is not None:
+            symbols["after"] = torch.where(grid.data, found.symbols[shown], torch.nan).flatten(2)
+        return Judgement(each, sums, symbols)
 
 
 def observe(
     received: Received, y: Tensor, found: GridDetection
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Return each frame's figures that hold for any grid, and the sums on antennas and jammer."""
-    valid, each = found.valid, received.results()
-    assert valid is not None
-    stored = received.values.to(valid.device)[valid]
-    sums, _ = antennas.measure(stored.transpose(0, 1).flatten(1))
-    if found.frequency_offset_hz is not None and "common_offset_hz" in each:
-        common = each["common_offset_hz"].to(found.frequency_offset_hz)
-        each["frequency_offset_hz"] = (found.frequency_offset_hz + common[:, None]) * valid[:, None]
+    """Return each frame's figures that hold for any grid, and the sums on the jammer."""
+    each, sums = {}, {}
+    common = received.results().get("common_offset_hz")
+    if found.frequency_offset_hz is not None and common is not None:
+        each["frequency_offset_hz"] = found.frequency_offset_hz + common[:, None].to(y.device)
     if not (found.jammer_power is None or found.stream_power is None or found.jammed is None):
         active = torch.ones_like(found.stream_power) if found.active is None else found.active
         user = (found.stream_power * active).sum(1) / active.sum(1).clamp(min=1)

@@ -9,7 +9,8 @@ from torch import Tensor
 from maed_unfold.errors import InputError
 from maed_unfold.phy.grid import Grid
 from maed_unfold.receivers.grid_base import GridReceiver
-from maed_unfold.recordings.ofdm.grid_examiner import GridExaminer, GridPiece, detect_quietly, judge
+from maed_unfold.recordings.examiner import quietly
+from maed_unfold.recordings.ofdm.grid_examiner import GridExaminer, judge
 from maed_unfold.recordings.ofdm.received import FrameSource
 from maed_unfold.recordings.reporting import plots
 from maed_unfold.recordings.reporting.antennas import Antennas
@@ -19,7 +20,7 @@ from maed_unfold.recordings.reporting.jammer import add_grid_jammer
 from maed_unfold.recordings.reporting.report import Report, counted, medians
 from maed_unfold.recordings.reporting.users import Users, Verdict
 from maed_unfold.recordings.sent_bits import SentBits
-from maed_unfold.recordings.task import Evidence, Run, Task
+from maed_unfold.recordings.task import Batch, Evidence, Piece, Run, Task
 
 _WEIGHT = 16  # on frames with a preamble, G-MAED takes up to 3 kB for each sample
 _CONSTELLATIONS = ("qpsk", "16qam", "64qam", "256qam")
@@ -42,7 +43,7 @@ class GridTask(Task):
             raise InputError(
                 f"The grid has pilots for {described} frames, but the recording holds {self.count}."
             )
-        self.examine = GridExaminer(receiver, run.device, self.count)
+        self.examine = GridExaminer(run.device, self.count, receiver)
         names = "/".join(dict.fromkeys(each.name for each in grid.constellations))
         self.heading = (
             f"{names}: {counted(frames.antennas, 'antenna')}, {counted(grid.streams, 'user')}, "
@@ -50,13 +51,13 @@ class GridTask(Task):
             f"subcarriers{frames.origin}"
         )
 
-    def pieces(self) -> Iterator[GridPiece]:
+    def pieces(self) -> Iterator[Piece]:
         # A stream's results take about as much room as four antennas' samples.
         size = max(self._frames.antennas, 4 * self._grid.streams) * self._grid.data[0].numel()
         for start, stop in self._run.spans(self.count, size, _WEIGHT):
-            received = self._frames.read(list(range(start, stop)))
+            rows, grid = list(range(start, stop)), self._grid.select(slice(start, stop))
             bits = self._bits.read(start, stop) if self._bits else None
-            yield GridPiece(start, received, self._grid.select(slice(start, stop)), bits)
+            yield Piece(stop, [Batch(rows, self._frames.read(rows), grid, bits)])
 
     def report(self, evidence: Evidence) -> Report:
         report, grid = Report(self.unit), self._grid
@@ -109,7 +110,8 @@ class GridTask(Task):
 
         def fit(y: Tensor, grid: Grid = grid) -> Callable[[], float]:
             def share() -> float:
-                verdict = judge(detect_quietly(self.receiver, y, grid), grid)["verdict"]
+                with quietly():
+                    verdict = judge(self.receiver(y, grid), grid)["verdict"]
                 return float((verdict == Verdict.FITS).float().mean())
 
             return share

@@ -17,7 +17,7 @@ from maed_unfold.recordings.task import Evidence
 
 @dataclass(frozen=True)
 class Received:
-    """n frames as they were stored, here as grids (n, B, T, F)."""
+    """n frames as they were stored, here as grids (n, B, T, F) or flat blocks (n, B, K)."""
 
     values: Tensor
 

@@ -1,8 +1,7 @@
 """Decodes one piece of 5G slots, whose grants may differ."""
 
-import warnings
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,67 +10,33 @@ from torch import Tensor
 from maed_unfold.nr.grant import Grant
 from maed_unfold.nr.receiver import PUSCHDetection, PUSCHReceiver
 from maed_unfold.receivers.grid_base import GridReceiver
+from maed_unfold.recordings.examiner import Examiner, Judgement
 from maed_unfold.recordings.ofdm.grid_examiner import judge, observe
-from maed_unfold.recordings.ofdm.received import Received
 from maed_unfold.recordings.ofdm.schedule import User, users_of
 from maed_unfold.recordings.reporting.users import Verdict, first_that_holds
-from maed_unfold.recordings.task import Examined, as_arrays, shown_frames, thinned
+from maed_unfold.recordings.task import Batch
 
 _KEPT_RECEIVERS = 8
 _OF_THE_SLOT = ("valid", "jammed", "overloaded", "jammer_power", "noise_variance")
 
 
-class Alike(NamedTuple):
-    """Slots with the same grants."""
-
-    rows: list[int]  # in the recording
-    grants: tuple[Grant, ...]
-    numbers: list[int]
-    received: Received
-
-
-class SlotPiece(NamedTuple):
-    """The slots from `start` to `stop`. Those in no group have no grants, and are not read."""
-
-    start: int
-    stop: int
-    groups: list[Alike]
-
-
 @dataclass(frozen=True)
-class SlotExaminer:
+class SlotExaminer(Examiner):
+    """A batch's `frame` is the grants that its slots share, and their numbers."""
+
     detector: GridReceiver
     options: dict[str, Any]  # of PUSCHReceiver
     first_grants: dict[User, Grant]  # of each user of the recording, in the order of the columns
     most_bytes: int
-    device: torch.device
-    count: int  # of slots in the recording
-    _receivers: dict[tuple[Grant, ...], PUSCHReceiver] = field(default_factory=dict)
+    _receivers: dict[tuple[Grant, ...], PUSCHReceiver] = field(default_factory=dict, compare=False)
 
-    def __call__(self, piece: SlotPiece) -> Examined:
-        arrays: dict[str, np.ndarray] = {}
-        sums: dict[str, np.ndarray] = {}
-        shown = []
-        for group in piece.groups:
-            y = group.received.grids(self.device)
-            found = self.decode(group.grants, y, group.numbers)
-            each, own_sums = observe(group.received, y, found.detection)
-            each |= self._by_user(group.grants, found, each.pop("frequency_offset_hz", None))
-            each = {name: getattr(found.detection, name) for name in _OF_THE_SLOT} | each
-            each |= {"turns": found.turns, "slot_number": torch.tensor(group.numbers)}
-            for name, values in as_arrays(each).items():
-                shape = (piece.stop - piece.start, *values.shape[1:])
-                whole = arrays.setdefault(name, np.full(shape, name == "valid", values.dtype))
-                whole[np.array(group.rows) - piece.start] = values
-            sums |= {name: sums.get(name, 0) + value for name, value in as_arrays(own_sums).items()}
-            shown.append(self._symbols(group, found))
-        return Examined(arrays, sums, {"after": np.concatenate(shown, 1)})
-
-    def decode(self, grants: tuple[Grant, ...], y: Tensor, numbers: Any) -> PUSCHDetection:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "NaN or Inf")  # the report names those slots
-            found: PUSCHDetection = self.receiver_of(grants)(y, slot_number=numbers)
-        return found
+    def judge(self, batch: Batch, clipped: Tensor, shown: Tensor) -> Judgement:
+        (grants, numbers), y = batch.frame, batch.received.grids(self.device)
+        found = self.receiver_of(grants)(y, slot_number=numbers)
+        each, sums = observe(batch.received, y, found.detection)
+        each |= self._by_user(grants, found, each.pop("frequency_offset_hz", None))
+        each = {name: getattr(found.detection, name) for name in _OF_THE_SLOT} | each
+        return Judgement(each | {"turns": found.turns}, sums, self._symbols(grants, found, shown))
 
     def receiver_of(self, grants: tuple[Grant, ...]) -> PUSCHReceiver:
         if grants not in self._receivers:
@@ -106,10 +71,8 @@ class SlotExaminer:
             blocks[:, user, : bits.shape[1] // 8] = np.packbits(bits.numpy(force=True), 1)
         own |= {
             "crc": crc,
-            "scheduled": torch.ones_like(crc),
             "verdict": first_that_holds((~crc & unheard, Verdict.UNHEARD), (~crc, Verdict.NOISY)),
             "transport_blocks": torch.from_numpy(blocks),
-            "block_bytes": torch.tensor([grant.size // 8 for grant in grants]).expand(crc.shape),
         }
         columns, spread = self._columns(grants), {}
         for name, values in own.items():
@@ -117,21 +80,22 @@ class SlotExaminer:
             spread[name][:, columns] = values
         return spread
 
-    def _symbols(self, group: Alike, found: PUSCHDetection) -> np.ndarray:
+    def _symbols(
+        self, grants: tuple[Grant, ...], found: PUSCHDetection, shown: Tensor
+    ) -> dict[str, Tensor]:
         """Pick each user's first layer, in the slots where it has its first constellation."""
-        symbols, valid = found.detection.symbols, found.detection.valid
-        assert valid is not None
-        shown, picked = shown_frames(group.rows, valid, self.count), {}
-        receiver, firsts = self.receiver_of(group.grants), list(self.first_grants.values())
-        users = zip(self._columns(group.grants), group.grants, receiver.streams, strict=True)
-        for column, grant, streams in users:
-            if symbols is not None and grant.bits_per_symbol == firsts[column].bits_per_symbol:
-                data = symbols[shown, streams.start][:, receiver.grid().data[streams.start]]
-                picked[column] = thinned(data[:, None], self.count)[0]
-        padded = np.full((len(firsts), max(map(len, picked.values()), default=0)), np.nan, "c8")
-        for column, values in picked.items():
-            padded[column, : len(values)] = values
-        return padded
+        if found.detection.symbols is None or not shown.any():
+            return {}
+        receiver, firsts = self.receiver_of(grants), list(self.first_grants.values())
+        symbols, data = found.detection.symbols[shown], receiver.grid().data
+        size = len(self.drawn(data[0].numel()))
+        picked = symbols.new_full((len(symbols), len(firsts), size), torch.nan)
+        for column, grant, own in zip(self._columns(grants), grants, receiver.streams, strict=True):
+            if grant.bits_per_symbol == firsts[column].bits_per_symbol:
+                sent = symbols[:, own.start][:, data[own.start]]
+                chosen = self.drawn(sent.shape[1])
+                picked[:, column, : len(chosen)] = sent[:, chosen]
+        return {"after": picked}
 
     def _columns(self, grants: tuple[Grant, ...]) -> list[int]:
         return [list(self.first_grants).index(user) for user in users_of(grants)]

@@ -15,14 +15,14 @@ from maed_unfold.receivers.grid_base import GridReceiver
 from maed_unfold.recordings.ofdm.frame_files import NAME_BY_BITS
 from maed_unfold.recordings.ofdm.grids import add_antennas, add_nothing
 from maed_unfold.recordings.ofdm.received import FrameSource
-from maed_unfold.recordings.ofdm.schedule import Schedule
-from maed_unfold.recordings.ofdm.slot_examiner import Alike, SlotExaminer, SlotPiece
+from maed_unfold.recordings.ofdm.schedule import Schedule, users_of
+from maed_unfold.recordings.ofdm.slot_examiner import SlotExaminer
 from maed_unfold.recordings.reporting import plots
 from maed_unfold.recordings.reporting.guesses import Guess, best_guess
 from maed_unfold.recordings.reporting.jammer import add_grid_jammer
 from maed_unfold.recordings.reporting.report import Report, counted, figure, named
 from maed_unfold.recordings.reporting.users import Users, Verdict, user_columns
-from maed_unfold.recordings.task import Evidence, Run, Task
+from maed_unfold.recordings.task import Batch, Evidence, Piece, Run, Task
 
 _WEIGHT = 4  # larger pieces take more memory, and smaller ones more time
 _MOSTLY = 0.5
@@ -47,7 +47,7 @@ class SlotTask(Task):
         self.receiver, self.count = detector, len(indices)
         self._users = schedule.first_grants()
         self.examine = self._examiner = SlotExaminer(
-            detector, options, self._users, schedule.most_bytes(), run.device, self.count
+            run.device, self.count, detector, options, self._users, schedule.most_bytes()
         )
         self._carrier = carrier = next(iter(self._users.values())).carrier
         self.heading = (
@@ -56,10 +56,9 @@ class SlotTask(Task):
             f"{carrier.resource_blocks} resource blocks at {carrier.spacing_khz} kHz{frames.origin}"
         )
 
-    def pieces(self) -> Iterator[SlotPiece]:
+    def pieces(self) -> Iterator[Piece]:
         busy = [row for row, index in enumerate(self._indices) if self._schedule[index][0]]
         size = self._frames.antennas * self._carrier.symbols * self._carrier.subcarriers
-        start = 0
         for first, last in self._run.spans(len(busy), size, _WEIGHT):
             groups: dict[Any, list[int]] = {}
             for row in busy[first:last]:
@@ -68,13 +67,23 @@ class SlotTask(Task):
                 timing = self._waveforms[row] and number % (self._carrier.spacing_khz // 15)
                 groups.setdefault((grants, timing), []).append(row)
             stop = busy[last] if last < len(busy) else self.count
-            yield SlotPiece(start, stop, [self._read(rows) for rows in groups.values()])
-            start = stop
+            yield Piece(stop, [self._read(rows) for rows in groups.values()])
 
-    def _read(self, rows: list[int]) -> Alike:
+    def _read(self, rows: list[int]) -> Batch:
         slots = [self._schedule[index] for index in self._indices[rows]]
         received = self._frames.read(rows, self._waveforms[rows[0]])
-        return Alike(rows, slots[0][0], [number for _, number in slots], received)
+        return Batch(rows, received, (slots[0][0], [number for _, number in slots]))
+
+    def _add_schedule(self, evidence: Evidence) -> None:
+        """Store what the grants say of each slot."""
+        columns = {user: column for column, user in enumerate(self._users)}
+        sizes, numbers = np.zeros((self.count, len(columns)), int), np.zeros(self.count, int)
+        for row, index in enumerate(self._indices):
+            grants, numbers[row] = self._schedule[index]
+            sizes[row, [columns[user] for user in users_of(grants)]] = [g.size // 8 for g in grants]
+        for name, values in (("block_bytes", sizes), ("scheduled", sizes > 0)):
+            evidence.spool.set(name, values)
+        evidence.spool.set("slot_number", numbers)
 
     def report(self, evidence: Evidence) -> Report:
         report, rntis = Report(self.unit), np.array([rnti for rnti, _ in self._users])
@@ -84,6 +93,7 @@ class SlotTask(Task):
         if not self.count:
             add_nothing(report, evidence, crc=np.zeros((0, len(rntis)), bool))
             return report
+        self._add_schedule(evidence)
         valid, crc, scheduled = evidence["valid"], evidence["crc"], evidence["scheduled"]
         report.add_validity(valid)
         self._add_missing(report)
@@ -153,11 +163,12 @@ class SlotTask(Task):
 
     def _likely_mistake(self, row: int) -> str | None:
         """Decode a failed slot again under each of the usual mistakes."""
-        _, grants, (number,), received = self._read([row])
+        _, received, (grants, (number,)), _ = self._read([row])
         y, period = received.grids(self._run.device), self._carrier.slots_per_frame
 
         def passes(y: Tensor, grants: tuple[Grant, ...], number: int) -> Callable[[], float]:
-            return lambda: float(self._examiner.decode(grants, y, number).crc.float().mean())
+            receiver = self._examiner.receiver_of(grants)
+            return lambda: float(receiver(y, slot_number=number).crc.float().mean())
 
         def guesses() -> Iterator[Guess]:
             if (as_sionna := tuple(map(as_sionna_sends, grants))) != grants:
