@@ -15,13 +15,18 @@ from torch.nn.functional import softshrink
 from maed_unfold.errors import InputError, unknown
 
 _BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+_BPSK = {"bpsk": "bpsk", "pi2bpsk": "pi/2-bpsk", "π2bpsk": "pi/2-bpsk"}
 
 
 def canonical_name(name: str) -> str:
     """Spell `16QAM`, `16-qam` or `QAM16` as `16qam`."""
-    plain = re.sub(r"[\s_-]", "", str(name).lower())
-    plain = re.sub(r"^qam(\d+)$", r"\1qam", plain)
+    plain = re.sub(r"^qam(\d+)$", r"\1qam", _letters(name))
     plain = "qpsk" if plain == "4qam" else plain
+    if plain in _BPSK:
+        raise InputError(
+            f"{name} is for the streams of an OFDM grid. Choose from: "
+            f"{', '.join(_BITS_PER_SYMBOL)}."
+        )
     if plain not in _BITS_PER_SYMBOL:
         raise unknown("constellation", name, _BITS_PER_SYMBOL)
     return plain
@@ -35,7 +40,7 @@ class Constellation:
     """
 
     def __init__(self, name: "str | Constellation") -> None:
-        self.name: str = name.name if isinstance(name, Constellation) else canonical_name(name)
+        self.name: str = canonical_name(name.name if isinstance(name, Constellation) else name)
         self.bits_per_symbol = _BITS_PER_SYMBOL[self.name]
         self.levels = 2 ** (self.bits_per_symbol // 2)
         # Each axis takes the values ±unit, ±3·unit, ..., ±edge.
@@ -54,7 +59,7 @@ class Constellation:
             dtype: Their complex type.
             device: Where they are put.
         """
-        labels = torch.arange(self.levels**2, device=device)
+        labels = torch.arange(2**self.bits_per_symbol, device=device)
         shifts = torch.arange(self.bits_per_symbol - 1, -1, -1, device=device)
         return self.modulate((labels[:, None] >> shifts) & 1, dtype)
 
@@ -147,6 +152,42 @@ class Constellation:
             size = 2**depth * self.unit - value
             value = size.addcmul(size, one, value=-2)
         return torch.view_as_complex(value.contiguous())
+
+
+class BPSK(Constellation):
+    """The points ±1, where bit 0 is +1. A `Grid` turns those of "pi/2-bpsk" on its elements."""
+
+    def __init__(self, name: str = "bpsk") -> None:
+        self.name, self.bits_per_symbol, self.levels, self.unit, self.edge = name, 1, 2, 1.0, 1.0
+
+    def nearest(self, symbols: Tensor) -> Tensor:
+        return self.modulate(self.decide(symbols), symbols.dtype)
+
+    def clip(self, symbols: Tensor) -> Tensor:
+        return symbols.real.clamp(-1, 1).to(symbols.dtype)
+
+    def llrs(self, symbols: Tensor, variance: Tensor) -> Tensor:
+        return self.max_log(symbols) / variance[..., None]
+
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (2 * symbols.real / variance).tanh()
+        return mean.to(symbols.dtype), 1 - mean.square()
+
+    def _margins(self, symbols: Tensor) -> list[Tensor]:
+        return [symbols.real[..., None]]
+
+    def _unfold(self, ones: list[Tensor]) -> Tensor:
+        return (1 - 2 * ones[0][..., 0]).to(ones[0].dtype.to_complex())
+
+
+def grid_constellation(name: "str | Constellation") -> Constellation:
+    """Return the alphabet of a grid's stream: QAM, "bpsk" or "pi/2-bpsk"."""
+    plain = _letters(name.name if isinstance(name, Constellation) else name)
+    return BPSK(_BPSK[plain]) if plain in _BPSK else Constellation(name)
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\s_/-]", "", str(name).lower())
 
 
 def _axes(symbols: Tensor) -> Tensor:

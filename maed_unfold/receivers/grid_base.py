@@ -197,6 +197,8 @@ class GridReceiver(nn.Module):
                 f"{self.label}.detect must return a GridDetection with bits and llrs of shape "
                 f"(N, {', '.join(map(str, mask.shape))})."
             )
+        if (blank := grid.blank) is not None:
+            mask = mask & ~blank
         bits = found.bits.to(torch.int8) * mask.view(torch.int8)
         return replace(found, bits=bits, llrs=torch.where(mask, found.llrs, 0))
 
@@ -220,6 +222,10 @@ def _check_frames(y: Any, grid: Any) -> tuple[Tensor, Grid]:
     if y.shape[-3] > MAX_ANTENNAS:
         raise InputError(f"y has {y.shape[-3]} antennas, past the limit of {MAX_ANTENNAS}.")
     grid = grid.to(y.device, y.dtype)
+    if grid.erased is not None:
+        # With both at zero, an erased pilot drops out of any fit.
+        y = y.masked_fill(grid.erased, 0)
+        grid = grid.replaced(pilots=grid.pilots.masked_fill(grid.erased, 0))
     if grid.pilots.shape[:-3].numel() == 1:
         return y, grid.replaced(pilots=grid.pilots.reshape(1, *grid.data.shape))
     pilots = per_frame("The pilots", grid.pilots, y.shape[:-3], grid.data.shape)
