@@ -27,6 +27,7 @@ from .phy.constellation import Constellation as Constellation
 from .phy.grid import Grid as Grid
 from .phy.patterns import make_grid as make_grid
 from .phy.waveform import Waveform as Waveform
+from .receivers.base import GridReceiver as GridReceiver
 from .receivers.base import Receiver as Receiver
 from .receivers.baselines.bounds import JLSIMO as JLSIMO
 from .receivers.baselines.bounds import KnownData as KnownData
@@ -38,16 +39,16 @@ from .receivers.baselines.linear import LMMSE as LMMSE
 from .receivers.baselines.linear import POS as POS
 from .receivers.baselines.linear import GeniePOS as GeniePOS
 from .receivers.detection import Detection as Detection
+from .receivers.detection import GridDetection as GridDetection
 from .receivers.g_maed.receiver import GMAED as GMAED
 from .receivers.genie import Genie as Genie
-from .receivers.grid_base import GridDetection as GridDetection
-from .receivers.grid_base import GridGenie as GridGenie
-from .receivers.grid_base import GridReceiver as GridReceiver
+from .receivers.genie import GridGenie as GridGenie
 from .receivers.maed.maed import MAED as MAED
 from .receivers.maed.so_maed import SOMAED as SOMAED
 from .receivers.maed.theory import is_eclipsed as is_eclipsed
 from .receivers.maed.theory import log10_eclipsing_bound as log10_eclipsing_bound
 from .receivers.restoring import load as load
+from .receivers.unfolded import Unfolded as Unfolded
 from .receivers.w_maed.receiver import WMAED as WMAED
 from .recordings.added_jammer import AddedJammer as AddedJammer
 from .recordings.blocks.format import BlockFormat as BlockFormat

@@ -72,7 +72,7 @@ STEPS: dict[str, tuple[str, Any]] = {
     "bound on the leverage (12), (15), at 0.99": ("regression._MAX_LEVERAGE", 0.99),
     "bound on the slope (20), at 0.99": ("layer._MAX_SLOPE", 0.99),
     "nulls of the first layer (22)": ("layer._NULL_DEPTH", 0),
-    "restarts (23)": ("receiver.WMAED._restart", lambda self, block, best, weights: best),
+    "restarts (23)": ("receiver.WMAED._restart", lambda self, best, weights: best),
     "matching to the pilots (24)": ("receiver.MOST_PILOT_SLOTS", 0),
     "sharing of filters": ("receiver._SETTLING_LAYERS", 100),
 }

@@ -1,4 +1,4 @@
-"""What a baseline may be told about a block, beyond what was received."""
+"""What a baseline may be told about a block or frame, beyond what was received."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -49,3 +49,23 @@ class Genie:
             needs: The names of the fields. If there are none, the result is None.
         """
         return Genie(**{name: getattr(blocks, name) for name in needs}) if needs else None
+
+
+@dataclass(frozen=True)
+class GridGenie:
+    """Ground truth for frames (..., B, T, F). A receiver's `needs` names the fields it reads."""
+
+    channel: Tensor | None = None
+    """(..., B, U, T, F), with all that the radios add to it."""
+    noise_variance: Tensor | float | None = None
+    """(..., B), or one number for all."""
+    symbols: Tensor | None = None
+    """(..., U, T, F), what was sent."""
+    distortion: Tensor | None = None
+    """(..., U, T, F), the variance of noise that comes through each stream's own channel."""
+    receiver_noise: Tensor | None = None
+    """(..., B, T), the variance that phase noise and the converters add in each symbol."""
+    jammer_channel: Tensor | None = None
+    """(..., B, I, T, F), times the amplitude that the jammer's I antennas send on each element."""
+    aligned: Tensor | None = None
+    """(..., B, T, F), y had an asynchronous jammer been aligned to the prefix."""

@@ -9,10 +9,9 @@ import maed_unfold
 from maed_unfold.errors import InputError
 from maed_unfold.files.checkpoints import Checkpoint, read_checkpoint
 from maed_unfold.phy.constellation import Constellation
-from maed_unfold.receivers.base import Receiver
-from maed_unfold.receivers.grid_base import GridReceiver
+from maed_unfold.receivers.base import BaseReceiver, GridReceiver, Receiver
 
-AnyReceiver = Receiver | GridReceiver
+AnyReceiver = BaseReceiver
 R = TypeVar("R", bound=AnyReceiver)
 
 # A checkpoint only ever selects from this table; it never names code to import.
@@ -54,6 +53,10 @@ def restore(checkpoint: Checkpoint, receiver: AnyReceiver | None = None) -> Any:
     return receiver.requires_grad_(False).eval()
 
 
+def stored_weights(name_or_path: str | os.PathLike[str], receiver: AnyReceiver) -> dict[str, Any]:
+    return read_checkpoint(name_or_path).weights
+
+
 def trained_arguments(checkpoint: Checkpoint, kind: Any) -> dict[str, Any]:
     """Return the arguments of the class `kind` with which the checkpoint's receiver was built."""
     parameters = inspect.signature(kind).parameters
@@ -90,4 +93,4 @@ def check_constellation(checkpoint: Checkpoint, wanted: str) -> None:
 
 
 def _constellation(receiver: AnyReceiver) -> str:
-    return receiver.constellation.name if isinstance(receiver, Receiver) else ""
+    return "" if receiver.on_grids else receiver.constellation.name

@@ -5,7 +5,7 @@ import torch
 
 from maed_unfold.errors import InputError
 from maed_unfold.phy.grid import Grid
-from maed_unfold.receivers import grid_base
+from maed_unfold.receivers import base
 from maed_unfold.receivers.grid_base import GridDetection, GridGenie, GridReceiver
 
 
@@ -22,7 +22,7 @@ class FirstAntenna(GridReceiver):
 
 @pytest.fixture
 def frames(monkeypatch):
-    monkeypatch.setattr(grid_base, "_CPU_PIECE_SAMPLES", 2 * 12)
+    monkeypatch.setattr(base, "_CPU_PIECE_SAMPLES", 4 * 12)
     generator = torch.Generator().manual_seed(0)
     pilots = torch.zeros(2, 3, 1, 3, 4, dtype=torch.complex64)
     pilots[..., 0, :] = torch.randn(2, 3, 1, 4, dtype=torch.complex64, generator=generator)
@@ -59,6 +59,7 @@ def test_a_batch_of_broken_frames_gives_zeros(frames):
     ("change", "message"),
     [
         (lambda y, g: (y.mT, g), "does not fit the grid"),
+        (lambda y, g: (y, g.pilots), "needs a Grid"),
         (lambda y, g: (y.real, g), "complex64"),
         (lambda y, g: (y[:, :2], g), "cannot serve frames"),
         (lambda y, g: (y[:0], g), "holds no frame"),
@@ -69,9 +70,3 @@ def test_a_batch_of_broken_frames_gives_zeros(frames):
 def test_a_bad_call_is_refused_with_its_cause(frames, change, message):
     with pytest.raises(InputError, match=message):
         FirstAntenna()(*change(*frames[:2]))
-
-
-def test_bare_pilots_are_not_taken_for_a_grid(frames):
-    # The suite's run-time type checks would stop this at `forward`, before the check itself.
-    with pytest.raises(InputError, match="needs a Grid"):
-        grid_base._check_frames(frames[0], frames[1].pilots)

@@ -9,17 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import energy, inner, project_out
+from maed_unfold.receivers.linalg import energy, inner
 from maed_unfold.receivers.maed.base import NullingReceiver
-from maed_unfold.receivers.maed.objective import Objective
-from maed_unfold.receivers.maed.start import Direction
-from maed_unfold.receivers.shapes import PerBlock, Pilots, Received, Symbols
+from maed_unfold.receivers.shapes import PerBlock, Symbols
 
 _FIRST_STEP = 0.1
 
 
-class LastStep(NamedTuple):
+class LastGradient(NamedTuple):
     symbols: Tensor
     gradient: Tensor
     tau: Tensor
@@ -37,36 +34,24 @@ class MAED(NullingReceiver):
 
     _keeps_no_tensors = True
 
-    def iterate(self, y: Received, pilots: Pilots, null: Direction, scale: Tensor) -> Detection:
-        """Algorithm 1."""
-        f, antennas = Objective(y, pilots), y.shape[1]
-        (s, h), p, memory = f.start(), null, None  # lines 2 and 3
-        for t in range(self.layers):  # line 4
-            gradient = f.gradient(s, h, p)  # line 5, (22)
-            s, memory = self.update(t, s, gradient, memory, antennas)  # lines 10 and 6, below
-            h = f.fit_channel(s)  # line 7: E = Y − H S
-            p = f.power_step(s, h, p)  # lines 8 and 9, (28)
-        assert memory is not None
-        return Detection(*self.decide(s, memory), s, project_out(h, p) * scale, p)  # line 12
-
     def update(
         self,
         layer: int,
         symbols: Symbols,
         gradient: Symbols,
-        memory: LastStep | None,
+        memory: LastGradient | None,
         antennas: int,
-    ) -> tuple[Symbols, LastStep]:
+    ) -> tuple[Symbols, LastGradient]:
         """Return the next S_D, and the `memory` for the next layer, which is None at the first."""
         if memory is None:
             tau = torch.full_like(symbols.real[:, :1, :1], _FIRST_STEP)
         else:  # line 10 of the iteration before, which needs this gradient
             tau = barzilai_borwein(symbols - memory.symbols, gradient - memory.gradient, memory.tau)
         moved = self.constellation.clip(symbols.addcmul(gradient, tau, value=-1))  # line 6, (23)
-        return moved, LastStep(symbols, gradient, tau)
+        return moved, LastGradient(symbols, gradient, tau)
 
-    def decide(self, symbols: Symbols, memory: LastStep) -> tuple[Tensor, None]:
-        """Return the bits of the nearest points, and no LLRs."""
+    def decide(self, symbols: Symbols, memory: LastGradient) -> tuple[Tensor, None]:
+        """Return the bits of the nearest points, and no LLRs (line 12)."""
         return self.constellation.decide(symbols), None
 
 

@@ -4,6 +4,8 @@ Numbers in brackets are equations of Marti, Kölle and Studer, "Mitigating Smart
 Multi-User MIMO". Each docstring gives the plain formula. None of P, E and S† S is ever formed.
 """
 
+from torch import Tensor
+
 from maed_unfold.kernels import nulling
 from maed_unfold.kernels.inverse import hermitian_inverse
 from maed_unfold.receivers.linalg import adjoint
@@ -20,6 +22,9 @@ class Objective:
         self.y_data = y[..., pilot_slots:]
         self.pilot_gram = pilots @ pilots.mH
         self.pilot_correlation = y[..., :pilot_slots] @ pilots.mH
+
+    def select(self, blocks: Tensor) -> "Objective":
+        return Objective(self.y[blocks], self.pilots.expand(len(self.y), -1, -1)[blocks])
 
     def start(self) -> tuple[Symbols, Channel]:
         """S_D = 0, and H = Y S† for it."""

@@ -1,9 +1,8 @@
 """W-MAED's learned scalars: what each is called, where it starts, and how it is stored."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 
@@ -30,6 +29,11 @@ class Weights(NamedTuple):
     normalisation: Tensor  # η_N (14)
     onsager: Tensor  # ξ (20)
 
+    @classmethod
+    def named(cls, w: Any) -> "Weights":
+        """Take a layer's weights from under the names that checkpoints give them."""
+        return cls(*(getattr(w, stored.name) for stored in STORED.values()))
+
 
 class Stored(NamedTuple):
     """A scalar's parameter, with one entry for each layer. `log_` marks a logarithm."""
@@ -40,17 +44,15 @@ class Stored(NamedTuple):
     output: float | None = None  # replaces `last` in the layer whose variance makes the LLRs
 
     @property
+    def name(self) -> str:
+        return self.key.removeprefix("log_")
+
+    @property
     def is_logarithm(self) -> bool:
         return self.key.startswith("log_")
 
     def encode(self, value: float) -> float:
         return math.log(value) if self.is_logarithm else value
-
-    def start(self, layers: int) -> Tensor:
-        values = torch.linspace(self.encode(self.first), self.encode(self.last), layers)
-        if self.is_logarithm:
-            values[-1] = self.encode(self.last if self.output is None else self.output)
-        return values
 
 
 # Checkpoints hold these keys, and Adam's moments in this order, so neither may change.
