@@ -9,8 +9,8 @@ from maed_unfold.cli.config import group_options, load_option, plain
 from maed_unfold.errors import InputError, unknown
 from maed_unfold.evaluation import Entry, SionnaReceiver
 from maed_unfold.evaluation.defaults import shipped_weights, untrained_settings
-from maed_unfold.evaluation.fingerprints import weights_digest
 from maed_unfold.files.checkpoints import read_checkpoint
+from maed_unfold.fingerprints import weights_digest
 from maed_unfold.receivers.restoring import AnyReceiver, check_constellation
 
 

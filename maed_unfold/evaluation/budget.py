@@ -10,6 +10,8 @@ from maed_unfold.evaluation.trials import Trial
 _MAX_BLOCKS = 10**12
 _MAX_BATCH_SAMPLES = 2**28
 _LARGEST_USUAL_BATCH = 128
+# The received values in a batch: enough for a CPU, and little to waste when a point stops.
+_FLAT_BATCH_SAMPLES, _GRID_BATCH_SAMPLES = 8 * 128 * 160, 2**18
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Budget:
     def batch(self, trial: Trial) -> int:
         """Return how many blocks are drawn at a time, from one seed."""
         if self.batch_blocks is None:
-            return min(max(trial.batch_samples // trial.samples, 1), _LARGEST_USUAL_BATCH)
-        most = max(1, _MAX_BATCH_SAMPLES // trial.samples)
+            samples = _GRID_BATCH_SAMPLES if trial.is_grid else _FLAT_BATCH_SAMPLES
+            return min(max(samples // trial.link.samples, 1), _LARGEST_USUAL_BATCH)
+        most = max(1, _MAX_BATCH_SAMPLES // trial.link.samples)
         return check_count("batch_blocks", self.batch_blocks, 1, most)

@@ -29,10 +29,9 @@ from maed_unfold.progress import notice, progress_bar
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from maed_unfold.link.grid_link import GridLink
-    from maed_unfold.link.simulator import Link
+    from maed_unfold.link.base import BaseLink
 
-    Links = Link | GridLink | Sweep
+    Links = BaseLink | Sweep
 
 Folder = str | os.PathLike[str]
 
@@ -111,7 +110,7 @@ def evaluate(
         check_receivers(as_list(panel.receivers or ()), receivers)
     results = Results(
         Counts(plan),
-        title=plan.trial.title(plan.cases[0].settings, title),
+        title=plan.trial.link.title(plan.cases[0].settings.get("channel"), title),
         reference=reference,
         claims=[claim for claim in claims if claim.enter(plan, receivers, reference)],
         panels=panels,

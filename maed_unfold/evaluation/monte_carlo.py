@@ -12,8 +12,8 @@ from maed_unfold.distributed import ProcessGroup
 from maed_unfold.evaluation import search
 from maed_unfold.evaluation.counts import Counts, Point
 from maed_unfold.evaluation.plan import Case, StopRule
-from maed_unfold.evaluation.scores import Score
 from maed_unfold.evaluation.tally import Tally
+from maed_unfold.link.base import Score
 from maed_unfold.randomness import derive_seed
 
 Key = tuple[str, float]
@@ -191,13 +191,13 @@ class MonteCarlo:
         if not snrs:
             return scores
         seed = derive_seed("evaluation", self.plan.seed, batch)
-        draws = case.trial.draw(blocks, snrs, seed, self.group.device)
+        draws = case.trial.draw(blocks, snrs, seed)
         for snr, sent in zip(snrs, draws, strict=True):
             for name in (name for name, other in parts if other == snr):
                 entry = self.plan.entries[name]
-                case.trial.prepare(entry.receiver, sent, entry.feedback)
+                receive = case.trial.prepare(entry.receiver, sent, entry.feedback)
                 start = self._now()
-                found = case.trial.receive(entry.receiver, sent, entry.feedback)
+                found = receive(sent[0])
                 self.seconds[name] += self._now() - start
                 self.blocks[name] += blocks
                 scores[name, snr] = {

@@ -1,6 +1,5 @@
 """Checks what `evaluate` was given, and makes a plan of it."""
 
-import copy
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -12,16 +11,13 @@ from maed_unfold.errors import InputError, check_count, check_number, unknown
 from maed_unfold.evaluation.budget import Budget
 from maed_unfold.evaluation.defaults import waterfall_snrs
 from maed_unfold.evaluation.estimates import WIDEST_STEP_DB
-from maed_unfold.evaluation.fingerprints import describe_object, weights_digest
-from maed_unfold.evaluation.grid_trials import GridTrial, PUSCHTrial
 from maed_unfold.evaluation.labels import describe, filled, telling_settings
 from maed_unfold.evaluation.plan import Case, CurvePlan, Entry, Plan, StopRule, Sweep, as_list
-from maed_unfold.evaluation.trials import FlatTrial, Trial
+from maed_unfold.evaluation.trials import Trial, make_trial
+from maed_unfold.fingerprints import describe_object, weights_digest
 from maed_unfold.limits import MAX_DECIBELS
+from maed_unfold.link.base import check_link
 from maed_unfold.link.coding import DECODERS
-from maed_unfold.link.grid_link import GridLink
-from maed_unfold.link.pusch import PUSCHLink
-from maed_unfold.link.simulator import Link
 
 T = TypeVar("T")
 MAX_CASES = 1000
@@ -67,7 +63,7 @@ def make_plan(
             case.curves.clear()
     if not any(c.points or c.targets for case in cases for c in case.curves.values()):
         raise InputError("There is no point to simulate. Give the cases receivers and snr_db.")
-    if len({type(case.trial) for case in cases}) > 1:
+    if len({(type(case.trial), case.trial.is_grid) for case in cases}) > 1:
         raise InputError("The links of one evaluation must be of one kind.")
     decoder = None if code_rate is None else DECODERS[0]
     return Plan(cases, entries, budget, check_count("seed", seed, 0), decoder)
@@ -106,28 +102,18 @@ def _held_out(sweeps: list[Sweep]) -> Iterator[Sweep]:
     channels: dict[int, Any] = {}
     links: dict[int, Any] = {}
     for sweep in sweeps:
-        link = sweep.link
-        if not isinstance(link, Link | GridLink):
-            raise InputError(f"Expected a Link, GridLink or PUSCHLink, not {link!r}.")
+        link = check_link(sweep.link)
         if id(link.channel) not in channels:
             channels[id(link.channel)] = link.channel.part("evaluation")
-        own = links.setdefault(id(link), copy.copy(link))
-        own.channel = channels[id(link.channel)]
-        users = link.users if isinstance(link, Link) else link.grid.streams
-        own.channel.check(link.antennas, users, link.jammer.antennas)
+        own = links.setdefault(id(link), link.replaced(channel=channels[id(link.channel)]))
         yield replace(sweep, link=own)
-
-
-def _trial(link: Any, code_rate: float | None) -> Trial:
-    if isinstance(link, Link):
-        return FlatTrial(link, code_rate)
-    return (PUSCHTrial if isinstance(link, PUSCHLink) else GridTrial)(link, code_rate)
 
 
 def _case_of(sweep: Sweep, cases: list[Case], code_rate: float | None) -> Case:
     """Find the sweep's case among `cases`, or add it to them."""
-    trial = _trial(sweep.link, code_rate)
+    trial = make_trial(sweep.link, code_rate)
     settings = trial.settings() if sweep.settings is None else sweep.settings
+    settings = settings | sweep.link.jammer.beyond_config()
     for case in cases:
         # Attributes may miss what tells a user's own links apart.
         is_same = sweep.settings is not None or case.trial.link is sweep.link

@@ -128,7 +128,7 @@ class Results:
             "versions": self.versions,
             "seconds": self.seconds,
             "timing": self.timing,
-            "definitions": self.counts.plan.trial.definitions,
+            "definitions": self.counts.plan.trial.link.definitions,
             "config": self.config,
             **(findings or {}),
             "plan": self.counts.plan.record(),
@@ -183,7 +183,7 @@ class Results:
         }
         for count in (count for count in COUNTS if count in point):
             row |= _columns(count, point[count])
-        return row | {"snr_definition": case.trial.definitions["snr"]}
+        return row | {"snr_definition": case.trial.link.definitions["snr"]}
 
 
 def _columns(count: str, tally: Tally) -> dict[str, Any]:

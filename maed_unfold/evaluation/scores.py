@@ -1,9 +1,9 @@
 """What is counted in each block."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 from torch.nn.functional import softplus
+
+from maed_unfold.link.base import Batch, Score, tallied
 
 COUNTS = {
     "bit": "BER",
@@ -28,20 +28,11 @@ LOSSES = {f"loss_x{2 ** (step / 6):.2f}": 2 ** (step / 6) for step in range(-9, 
 UNSCALED_LOSS = "loss_x1.00"
 
 
-class Score(NamedTuple):
-    trials_per_block: int
-    errors_per_block: list[float]
-    burst: float | None = None
-
-
-def score_llrs(llrs: Tensor, bits: Tensor) -> dict[str, Score]:
+def score_llrs(llrs: Tensor | None, batch: Batch) -> dict[str, Score]:
     """Sum the cross-entropy in each block, for each rescaling of the LLRs."""
+    if llrs is None:
+        return {}
+    against = (llrs * (1 - 2 * batch.bits))[batch.sent].view(len(llrs), -1)
     # Clamped, since the results file holds finite numbers only.
-    against = (llrs * (1 - 2 * bits)).nan_to_num().clamp(-1e9, 1e9)
-    return {name: count(softplus(factor * against)) for name, factor in LOSSES.items()}
-
-
-def count(errors: Tensor, burst: float | None = None) -> Score:
-    """Sum (N, ...) over all but the blocks."""
-    trials = errors.reshape(len(errors), -1)
-    return Score(trials.shape[1], trials.sum(1).tolist(), burst)
+    against = against.nan_to_num().clamp(-1e9, 1e9)
+    return {name: tallied(softplus(factor * against)) for name, factor in LOSSES.items()}

@@ -109,7 +109,7 @@ class Summary:
             hardest = "; ".join(key for key, snr in needs.items() if snr == max(needs.values()))
             yield f"The hardest for {self.plan.label(first)}: {hardest}."
         yield "The SNR is that of {snr}. The jammer's strength is {jammer}.".format(
-            **self.plan.trial.definitions
+            **self.plan.trial.link.definitions
         )
 
     def _tables(self) -> Iterator[tuple[str, Table]]:

@@ -1,35 +1,40 @@
-"""One batch on each kind of link: what is drawn, how a receiver is run, and what is counted."""
+"""One batch of an evaluation: what is drawn, how a receiver is run, and what is counted."""
 
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from maed_unfold.errors import InputError
-from maed_unfold.evaluation.fingerprints import describe_object
-from maed_unfold.evaluation.scores import Score, count, score_llrs
+from maed_unfold.evaluation.scores import score_llrs
+from maed_unfold.evaluation.sionna_receiver import SionnaReceiver
+from maed_unfold.fingerprints import describe_object
+from maed_unfold.link.base import BaseLink, Score, tallied
 from maed_unfold.link.coding import Code
-from maed_unfold.link.jammers import ImpersonatingJammer
-from maed_unfold.link.simulator import Blocks, Link
+from maed_unfold.link.pusch import PUSCHLink
+from maed_unfold.nr.receiver import PUSCHReceiver
 from maed_unfold.randomness import Rng, derive_seed
-from maed_unfold.receivers.base import Receiver
-from maed_unfold.receivers.detection import Detection
+
+Sent = tuple[Any, Tensor | None]
+"""A batch, and the messages in its codewords."""
+
+
+def make_trial(link: BaseLink, code_rate: float | None) -> "Trial":
+    return (PUSCHTrial if isinstance(link, PUSCHLink) else Trial)(link, code_rate)
 
 
 class Trial:
-    """What the simulation loop needs to know of a link."""
-
-    is_grid: ClassVar[bool]
-    batch_samples: ClassVar[int]  # enough for a CPU, and little to waste when a point stops
-    definitions: ClassVar[dict[str, str]]
-    snr_axis: ClassVar[str]
-
-    samples: int  # received in a block
-    bits: int  # sent in a block
-    main_count: str  # the count that curves show, and end by
+    """A link that sends plain bits, or with a `code_rate` one codeword on each stream."""
 
     def __init__(self, link: Any, code_rate: float | None = None) -> None:
-        self.link, self.code_rate = link, code_rate
+        self.link, self.code_rate, self.is_grid = link, code_rate, link.is_grid
+        self.bits = int(link.bit_mask.sum())  # sent in a block
+        # The count that curves show, and end by.
+        self.main_count = "bit" if code_rate is None else link.coded_count
+        self.code: Code | None = None
+        if link.is_grid and (code_rate or link.flaws.silent_users) and not link.has_equal_loads():
+            raise InputError("A code rate or silent users need streams that carry equal loads.")
 
     @property
     def target(self) -> float:
@@ -38,111 +43,84 @@ class Trial:
 
     def settings(self) -> dict[str, Any]:
         """Describe a link that comes with no config."""
-        raise NotImplementedError
-
-    def title(self, settings: dict[str, Any], given: str | None) -> str:
-        """Return the figure's title, from the one that was given if any."""
-        raise NotImplementedError
+        return self.link.settings()
 
     def check(self, name: str, receiver: Any) -> None:
-        """Raise `InputError` if the receiver cannot run on this link."""
-        raise NotImplementedError
+        self.link.check_receiver(receiver, name)
 
     def open(self, device: torch.device, decoder: str | None) -> None:
         """Build what is too costly to keep for every case, or cannot be pickled."""
-
-    def draw(self, blocks: int, snrs: list[float], seed: int, device: Any) -> Iterator[Any]:
-        """Yield the same blocks at each SNR."""
-        raise NotImplementedError
-
-    def prepare(self, receiver: Any, sent: Any, feedback: bool) -> None:
-        """Do what `receive` needs first, and what must not count as the receiver's time."""
-
-    def receive(self, receiver: Any, sent: Any, feedback: bool) -> Any:
-        raise NotImplementedError
-
-    def score(self, found: Any, sent: Any, with_llrs: bool) -> dict[str, Score]:
-        """Count all that the link and the receiver's result allow."""
-        raise NotImplementedError
-
-
-class FlatTrial(Trial):
-    is_grid = False
-    batch_samples = 8 * 128 * 160
-    snr_axis = "SNR (dB)"
-    definitions: ClassVar = {
-        "snr": "all users together, per antenna",
-        "jammer": "its energy in a block (ρE) or its power while active (ρP), over the mean user's",
-    }
-
-    def __init__(self, link: Link, code_rate: float | None = None) -> None:
-        super().__init__(link, code_rate)
-        self.samples = link.antennas * link.slots
-        self.bits = link.users * link.data_slots * link.constellation.bits_per_symbol
-        self.main_count = "bit" if code_rate is None else "codeword"
-        self.code: Code | None = None
-
-    def settings(self) -> dict[str, Any]:
-        link = self.link
-        sizes = ("antennas", "users", "pilot_slots", "data_slots")
-        jammer = describe_object("jammer", link.jammer, "Jammer")
-        return {
-            **(jammer if link.jammer.antennas else {"jammer": "none"}),
-            **describe_object("channel", link.channel),
-            **{f"link.{size}": getattr(link, size) for size in sizes},
-            "pilots": link.pilots,
-            "constellation": link.constellation.name,
-        }
-
-    def title(self, settings: dict[str, Any], given: str | None) -> str:
-        link = self.link
-        own = f"{link.antennas} antennas, {link.users} users, {settings.get('channel')} channel"
-        return f"{given or own}; {link.constellation.name.upper().replace('QAM', '-QAM')}"
-
-    def check(self, name: str, receiver: Any) -> None:
-        if not isinstance(receiver, Receiver):
-            raise InputError(
-                f"A flat link needs a maed_unfold.Receiver, and '{name}' is a "
-                f"{type(receiver).__name__}."
-            )
-        ours, theirs = self.link.constellation.name, receiver.constellation.name
-        if ours != theirs:
-            raise InputError(f"The receiver '{name}' is for {theirs}, and the link sends {ours}.")
-
-    def open(self, device: torch.device, decoder: str | None) -> None:
+        self.device = device
+        self.chains: dict[tuple[nn.Module, bool], Callable[[Any], Any]] = {}
         if self.code_rate is not None:
             self.code = Code(self.link, self.code_rate, device, str(decoder))
 
-    def draw(self, blocks: int, snrs: list[float], seed: int, device: Any) -> Iterator[Any]:
-        messages = bits = None
+    def draw(self, blocks: int, snrs: list[float], seed: int) -> Iterator[Sent]:
+        """Yield the same blocks at each SNR."""
+        messages, options = None, {"seed": seed, "device": self.device}
         if self.code:
-            messages, bits = self.code.draw(blocks, Rng(derive_seed(seed, "messages"), device))
-        for snr in snrs:
-            yield self.link.draw(blocks, snr, seed=seed, device=device, bits=bits), messages
+            rng = Rng(derive_seed(seed, "messages"), self.device)
+            messages, options["bits"] = self.code.draw(blocks, rng)
+        return ((batch, messages) for batch in self.link.draw_at(blocks, snrs, **options))
 
-    def receive(self, receiver: Receiver, sent: Any, feedback: bool) -> Any:
-        found = receiver.detect_blocks(sent[0])
-        return found, self.code.decode(found) if self.code else None
+    def prepare(self, receiver: Any, sent: Sent, feedback: bool) -> Callable[[Any], Any]:
+        """Return what receives a batch, and do first what must not count as its time."""
+        if self.is_grid:  # frames work out what a genie is told when it is first read
+            for name in getattr(getattr(receiver, "receiver", receiver), "needs", ()):
+                getattr(sent[0], name)
+        if (receiver, feedback) not in self.chains:
+            self.chains[receiver, feedback] = self._chain(receiver, feedback)
+        return self.chains[receiver, feedback]
 
-    def score(self, found: Any, sent: Any, with_llrs: bool) -> dict[str, Score]:
-        (detection, decoded), (blocks, messages) = found, sent
-        scores = self._score_detection(detection, blocks)
-        if decoded is not None:
-            scores["codeword"] = count((decoded != messages).any(-1), burst=1)
-        if with_llrs and detection.llrs is not None:
-            scores |= score_llrs(detection.llrs, blocks.bits)
-        return scores
+    def score(self, found: Any, sent: Sent, with_llrs: bool) -> dict[str, Score]:
+        """Count all that the link and the receiver's result allow."""
+        (detection, decoded), (batch, messages) = found, sent
+        failed = None if decoded is None else (decoded != messages).any(-1)
+        scores = self.link.score(detection, batch, failed)
+        return scores | (score_llrs(detection.llrs, batch) if with_llrs else {})
 
-    def _score_detection(self, found: Detection, blocks: Blocks) -> dict[str, Score]:
-        wrong, jammer = found.bits != blocks.bits, self.link.jammer
-        lost_user = self.bits / self.link.users / 2
-        scores = {"bit": count(wrong, lost_user)}
-        if isinstance(jammer, ImpersonatingJammer) and 0 < jammer.antennas < self.link.users:
-            first, end = jammer.user, jammer.user + jammer.antennas
-            scores["impersonated"] = count(wrong[:, first:end], lost_user)
-            scores["others"] = count(torch.cat([wrong[:, :first], wrong[:, end:]], 1), lost_user)
-        if found.jammer_rank is not None:
-            scores["rank"] = count(found.jammer_rank != jammer.antennas)
-        if found.saturated is not None:
-            scores["unsaturated"] = count(~found.saturated)
-        return scores
+    def _chain(self, receiver: Any, feedback: bool) -> Callable[[Any], Any]:
+        def receive(batch: Any) -> Any:
+            found = (receiver.detect_frames if self.is_grid else receiver.detect_blocks)(batch)
+            return found, self.code.decode(found) if self.code else None
+
+        return receive
+
+
+class PUSCHTrial(Trial):
+    """Bits are those of the transport blocks, after decoding."""
+
+    def __init__(self, link: PUSCHLink, code_rate: float | None = None) -> None:
+        if code_rate is not None:
+            raise InputError("A PUSCH link has the code of its MCS. Leave out code_rate.")
+        super().__init__(link)
+        self.sizes, self.main_count = list(link.transmitter.sizes), link.coded_count
+        is_even = len({*self.sizes}) == 1 and len(self.sizes) == link.streams
+        if link.flaws.silent_users and not is_even:
+            raise InputError("Silent users need one layer for each user, and equal loads.")
+
+    def settings(self) -> dict[str, Any]:
+        grants = describe_object("grants", self.link.transmitter.grants)
+        return super().settings() | grants | {"link.users": len(self.sizes)}
+
+    def check(self, name: str, receiver: Any) -> None:
+        if not isinstance(receiver, PUSCHReceiver | SionnaReceiver):
+            super().check(name, receiver)
+
+    def score(self, found: Any, sent: Sent, with_llrs: bool) -> dict[str, Score]:
+        link, frames = self.link, sent[0]
+        pairs = zip(found.bits, frames.transport_blocks, strict=True)
+        wrong = torch.stack([(ours != theirs).sum(-1) for ours, theirs in pairs], 1)
+        active = frames.active[:, [streams.start for streams in link.transmitter.streams]]
+        detection = getattr(found, "detection", None)
+        scores = link.score_users(wrong, self.sizes, (wrong > 0) | ~found.crc, active, detection)
+        # A silent user's block must not pass either.
+        scores["undetected"] = tallied(found.crc & ((wrong > 0) | ~active))
+        return scores | (score_llrs(detection.llrs, frames) if with_llrs and detection else {})
+
+    def _chain(self, receiver: Any, feedback: bool) -> Callable[[Any], Any]:
+        if isinstance(receiver, SionnaReceiver):
+            return receiver.for_configs(self.link.configs, self.device)
+        if isinstance(receiver, PUSCHReceiver):
+            return receiver.run
+        return PUSCHReceiver(self.link.transmitter.grants, receiver, feedback).run

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from maed_unfold.errors import InputError, import_extra, unknown
 from maed_unfold.kernels.rate_recovery import gather
-from maed_unfold.link.simulator import Link
+from maed_unfold.link.base import BaseLink
 from maed_unfold.phy.ldpc import LONGEST_MESSAGE, LDPCCode, choose_base_graph
 from maed_unfold.phy.ldpc_decoder import LDPCDecoder
 from maed_unfold.randomness import Rng
@@ -28,7 +28,8 @@ class Code:
     """The code that fills a user's data symbols. Both decoders get the same codewords.
 
     Args:
-        link: A link, or its (users, data symbols of each, bits a symbol).
+        link: A link whose streams carry equal loads, or its
+            (users, data symbols of each, bits a symbol).
         rate: The code rate.
         device: Where Sionna's decoder runs. Ours runs on the CPU.
         decoder: One of `DECODERS`.
@@ -36,15 +37,16 @@ class Code:
 
     def __init__(
         self,
-        link: Link | tuple[int, int, int],
+        link: BaseLink | tuple[int, int, int],
         rate: float,
         device: torch.device,
         decoder: str = "layered",
     ) -> None:
         if decoder not in DECODERS:
             raise unknown("decoder", decoder, DECODERS)
-        if isinstance(link, Link):
-            link = (link.users, link.data_slots, link.constellation.bits_per_symbol)
+        self.mask = torch.ones(link, dtype=torch.bool) if isinstance(link, tuple) else link.bit_mask
+        streams, depth = len(self.mask), self.mask.shape[-1]
+        link = (streams, int(self.mask[0].sum()) // depth, depth)
         self.shape = link
         length = link[1] * link[2]
         self.message_bits = size = round(rate * length)
@@ -64,17 +66,19 @@ class Code:
         self.sionna = sionna_decoder(size, length, link[2], device) if decoder == "sionna" else None
 
     def draw(self, blocks: int, rng: Rng) -> tuple[Tensor, Tensor]:
-        """Return random messages (N, U, k) and their codewords (N, U, D, Q)."""
+        """Return random messages (N, U, k) and their codewords, as the link's `bits`."""
         messages = rng.bits(blocks, self.shape[0], self.message_bits)
         words = self.code.encode(messages.flatten(0, 1).numpy(force=True), self.graph)
-        sent = torch.from_numpy(words[:, self.positions]).reshape(blocks, *self.shape)
-        return messages.float(), sent.to(messages.device, torch.float32)
+        sent = torch.zeros(blocks, *self.mask.shape)
+        sent.masked_scatter_(self.mask, torch.from_numpy(words[:, self.positions]).float())
+        return messages.float(), sent.to(messages.device)
 
     def decode(self, found: Any) -> Tensor:
-        """Return the messages (N, U, k) in a detection, or in LLRs (N, U, D, Q)."""
+        """Return the messages (N, U, k) in a detection, or in its LLRs."""
         llrs = found if isinstance(found, Tensor) else found.llrs
         llrs = _HARD_LLR * (2 * found.bits.float() - 1) if llrs is None else llrs
-        llrs = llrs.flatten(2).float()
+        llrs = llrs if self.mask.all() else llrs[:, self.mask.to(llrs.device)]
+        llrs = llrs.reshape(len(llrs), self.shape[0], -1).float()
         if self.sionna is not None:
             return self.sionna(llrs)
         sent = llrs.flatten(0, 1).contiguous().numpy(force=True)

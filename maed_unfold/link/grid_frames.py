@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from maed_unfold.limits import MAX_DECIBELS
+from maed_unfold.link.base import Batch
 from maed_unfold.link.grid_scene import Scene
 from maed_unfold.link.levels import per_frame_numbers
 from maed_unfold.phy.grid import Grid
 
 
 @dataclass(frozen=True)
-class Frames:
+class Frames(Batch):
     """N simulated frames. A blind receiver gets `y` and `grid`; the rest is ground truth.
 
     The properties are those of `GridGenie`, and are worked out when they are first read.
@@ -41,6 +42,10 @@ class Frames:
     """(N, B)."""
     scene: Scene = field(repr=False)
     """What the simulator keeps for `at_snr` and the properties."""
+
+    @property
+    def sent(self) -> Tensor:
+        return self.grid.bit_mask & self.active[..., None, None, None]
 
     def at_snr(self, snr_db: float | Tensor) -> Self:
         """Return these frames as `GridLink.draw` gives them at another SNR, at little cost.

@@ -6,30 +6,35 @@ Q bits.
 
 import copy
 import math
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from maed_unfold.channels.base import Split
 from maed_unfold.channels.multipath import GridChannel, Multipath
 from maed_unfold.errors import InputError, check_count
+from maed_unfold.fingerprints import describe_object
 from maed_unfold.limits import MAX_ANTENNAS
+from maed_unfold.link.base import BaseLink, Score, check_dtype, tallied
 from maed_unfold.link.flaws import Flaws
 from maed_unfold.link.grid_capture import SimulatedCapture, record
 from maed_unfold.link.grid_frames import Frames, received
 from maed_unfold.link.grid_jammers import GridJammer, NoJammer
 from maed_unfold.link.grid_scene import Scene, Side
+from maed_unfold.link.jamming import in_db
 from maed_unfold.link.levels import ratios
 from maed_unfold.phy.grid import Grid, as_tensor
 from maed_unfold.phy.waveform import Waveform
 from maed_unfold.randomness import Rng, derive_seed
+from maed_unfold.receivers.grid_base import GridDetection, GridReceiver
 
 MAX_VALUES = 2**28
 MAX_GAP = 2**20
+_DUTY_FRAMES = 16  # a built-in jammer's duty is all but the same in each
 
 
-class GridLink:
+class GridLink(BaseLink):
     """An OFDM uplink. Each user's channel has unit mean power over each frame.
 
     The SNR is the weakest active user's, per antenna and data element.
@@ -45,6 +50,20 @@ class GridLink:
         waveform: The given one, or else `Waveform.around(grid)`.
     """
 
+    is_grid, unit, coded_count = True, "frame", "transport_block"
+    snr_axis = "SNR per user (dB)"
+    definitions: ClassVar = {
+        "snr": "the weakest user, per antenna and data element",
+        "jammer": "its power in the elements that it hits (ρP), over that user's",
+    }
+    _bases: ClassVar = {
+        "grid": Grid,
+        "channel": GridChannel,
+        "jammer": GridJammer,
+        "flaws": Flaws,
+    }
+    _receiver = GridReceiver
+
     def __init__(
         self,
         grid: Grid | Waveform,
@@ -59,25 +78,17 @@ class GridLink:
         self.channel = Multipath() if channel is None else channel
         self.jammer = NoJammer() if jammer is None else jammer
         self.flaws = Flaws() if flaws is None else flaws
-        parts = (self.grid, self.channel, self.jammer, self.flaws)
-        for part, base in zip(parts, (Grid, GridChannel, GridJammer, Flaws), strict=True):
-            if not isinstance(part, base):
-                raise InputError(f"A grid link needs a maed_unfold.{base.__name__}, not {part!r}.")
+        self._check()
+        self.flaws.check(self.antennas, self.streams)
         self.waveform = grid if isinstance(grid, Waveform) else Waveform.around(grid)
-        self.flaws.check(self.antennas, self.grid.streams)
-        self.jammer.check(self.grid)
-        self.channel.check(self.antennas, self.grid.streams, self.jammer.antennas)
 
-    def part(self, split: Split) -> Self:
-        """Return this link with the channels that are set aside for a split.
+    @property
+    def bit_mask(self) -> Tensor:
+        return self.grid.bit_mask
 
-        Args:
-            split: `training` or `evaluation`.
-        """
-        link = copy.copy(self)
-        link.channel = self.channel.part(split)
-        link.channel.check(self.antennas, self.grid.streams, self.jammer.antennas)
-        return link
+    @property
+    def samples(self) -> int:
+        return self.antennas * self.grid.symbols * self.grid.subcarriers
 
     def draw(
         self,
@@ -103,8 +114,7 @@ class GridLink:
             jammer_power_db: One number or one for each frame, in place of the jammer's own.
         """
         count = check_count("count", count)
-        if dtype not in (torch.complex64, torch.complex128):
-            raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
+        check_dtype(dtype)
         _check_size(count, self.antennas * self.grid.data.numel())
         rng = Rng(derive_seed("grid", check_count("seed", seed, 0)), device, dtype)
         grid, waveform = self.grid.to(device, dtype), copy.copy(self.waveform)
@@ -166,6 +176,71 @@ class GridLink:
             check_count("count", count), (self.antennas + 32) * (length + 2 * (half + size))
         )
         return record(self.draw(count, snr_db, seed, **options), half, carrier_offset, dc_offset_db)
+
+    def draw_at(self, count: int, snrs: Sequence[float], **options: Any) -> Iterator[Any]:
+        yield (frames := self.draw(count, snrs[0], **options))
+        yield from map(frames.at_snr, snrs[1:])
+
+    def jammer_energy_db(self) -> float:
+        if not self.jammer.antennas:
+            return -math.inf
+        duties = [self.draw(1, 0, seed).scene.duty for seed in range(_DUTY_FRAMES)]
+        return self.jammer.power_db + in_db(float(torch.cat(duties).mean()))
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            **self.jammer.as_settings(),
+            **describe_object("channel", self.channel),
+            **describe_object("flaws", self.flaws),
+            **describe_object("grid", self.grid),
+            "link.antennas": self.antennas,
+            "link.users": self.streams,
+        }
+
+    def title(self, channel: str, given: str | None) -> str:
+        return given or (
+            f"{self.antennas} antennas, {self.streams} streams, {self.grid.subcarriers} "
+            f"subcarriers, {channel} channel"
+        )
+
+    def has_equal_loads(self) -> bool:
+        sizes = self.bit_mask.flatten(1).sum(1).tolist()
+        return len({*sizes}) == len({each.name for each in self.grid.constellations}) == 1
+
+    def score(
+        self, found: GridDetection, batch: Frames, failed: Tensor | None = None
+    ) -> dict[str, Score]:
+        wrong = (found.bits != batch.bits).flatten(2).sum(-1)
+        sizes = self.bit_mask.flatten(1).sum(1).tolist()
+        return self.score_users(wrong, sizes, failed, batch.active, found)
+
+    def score_users(
+        self,
+        wrong: Tensor,
+        sizes: list[int],
+        failed: Tensor | None,
+        active: Tensor,
+        found: GridDetection | None,
+    ) -> dict[str, Score]:
+        """Count the `wrong` (N, users) of each user's `sizes` bits, and the blocks that `failed`.
+
+        Only the `active` users count.
+        """
+
+        def of_active(errors: Tensor, trials: list[int], burst: float | None = None) -> Score:
+            heard = trials[self.flaws.silent_users :]
+            return Score(sum(heard), (errors * active).sum(1).tolist(), burst)
+
+        flags = {name: getattr(found, name, None) for name in ("jammed", "overloaded")}
+        scores = {"bit": of_active(wrong, sizes, max(sizes) / 2)}
+        if failed is not None:
+            blocks = [1] * len(sizes)
+            scores["transport_block"] = of_active(failed, blocks)
+            if (overloaded := flags["overloaded"]) is not None:
+                scores["unflagged_block"] = of_active(failed & ~overloaded[:, None], blocks)
+            if 1 < len(sizes) == self.streams and not self.flaws.silent_users:
+                scores |= self._score_victims(failed, ("spoofed_block", "unspoofed_block"))
+        return scores | {name: tallied(flag) for name, flag in flags.items() if flag is not None}
 
 
 def _check_size(count: int, values: int) -> None:

@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from maed_unfold.channels.paths import Propagation, delayed, phasor
 from maed_unfold.errors import InputError
 from maed_unfold.link.flaws import Radios
-from maed_unfold.link.grid_jammers.base import GridJammer, Target
+from maed_unfold.link.grid_jammers.base import GridJammer, Target, duty_of
+from maed_unfold.link.jamming import KNOWLEDGE
 from maed_unfold.phy.waveform import Waveform
 from maed_unfold.randomness import Rng
 
@@ -87,7 +88,9 @@ class Scene:
         """(N, B, I, T, F), zero where the jammer is off."""
         if self.attacker is None:
             return None
-        factor = self.attacker.scale[..., None, None] * self._active
+        factor = self.attacker.scale[..., None, None] * self.jammer.amplitudes(
+            self._active, self._elements
+        )
         return (self.attacker.response * factor[:, :, None].to(self.rng.dtype)).transpose(1, 2)
 
     @cached_property
@@ -167,7 +170,15 @@ class Scene:
 
     @property
     def _target(self) -> Target:
-        return Target(self.waveform, self.symbols)
+        if self.attacker is None or "channels" not in KNOWLEDGE.get(self.jammer.knows, ()):
+            return Target(self.waveform, self.symbols)
+        own = self.attacker.response.transpose(1, 2)
+        return Target(self.waveform, self.symbols, (self.channel, own))
+
+    @property
+    def duty(self) -> Tensor:
+        """(N,), the share of the elements that the jammer hits."""
+        return duty_of(self._active)
 
     @cached_property
     def _active(self) -> Tensor:
@@ -177,7 +188,10 @@ class Scene:
     @cached_property
     def _elements(self) -> Tensor:
         sent = self.jammer.elements(self._target, self._active, self.rng.fork("jammer elements"))
-        return self._jammer_shaped("elements", sent).to(self.rng.dtype) * self._active
+        sent = self._jammer_shaped("elements", sent).to(self.rng.dtype) * self._active
+        if self.jammer.is_users("elements"):
+            sent = sent * self.jammer.correction(sent, self.duty)
+        return self.jammer.clipped(sent, self.duty)
 
     def _jammer_shaped(self, method: str, value: Tensor) -> Tensor:
         shape = (len(self.symbols), self.jammer.antennas, *self.symbols.shape[2:])

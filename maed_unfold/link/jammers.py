@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from maed_unfold.errors import InputError, check_count, check_number, unknown
-from maed_unfold.limits import MAX_DECIBELS, MAX_JAMMER_ANTENNAS
+from maed_unfold.limits import MAX_DECIBELS
+from maed_unfold.link.jamming import BaseJammer, make
 from maed_unfold.phy.constellation import Constellation
 from maed_unfold.randomness import Rng
 
@@ -23,6 +24,7 @@ class Frame:
     public_pilots: Tensor  # (U, T)
     pilots: Tensor  # (N, U, T)
     symbols: Tensor  # (N, U, D)
+    channels: tuple[Tensor, Tensor] | None = None  # H and J, for a jammer that knows them
 
     @property
     def blocks(self) -> int:
@@ -37,7 +39,7 @@ class Frame:
         return self.pilot_slots + self.symbols.shape[-1]
 
 
-class Jammer:
+class Jammer(BaseJammer):
     """A jammer that sends in all slots. A subclass overrides `activity` or `transmit`.
 
     Args:
@@ -46,6 +48,8 @@ class Jammer:
         power_db: Likewise its power while it sends.
         antennas: I, its antennas, each with a channel and a signal of its own.
         symbols: "gaussian", or "constellation" for the users' own.
+        peak_db: The most power in a slot, over its mean power in the block. The link clips
+            the rest.
     """
 
     def __init__(
@@ -55,6 +59,7 @@ class Jammer:
         power_db: float | None = None,
         antennas: int = 1,
         symbols: str = "gaussian",
+        peak_db: float | None = None,
     ) -> None:
         if (energy_db is None) == (power_db is None):
             raise InputError("Give a jammer exactly one of energy_db and power_db.")
@@ -62,10 +67,8 @@ class Jammer:
             raise unknown("jammer symbols", symbols, ("gaussian", "constellation"))
         self.energy_db = _check_strength("energy_db", energy_db)
         self.power_db = _check_strength("power_db", power_db)
-        self.antennas = check_count("antennas", antennas, 1, MAX_JAMMER_ANTENNAS)
+        self._set_limits(antennas, self.power_db if energy_db is None else self.energy_db, peak_db)
         self.symbols = symbols
-        if -math.inf in (self.energy_db, self.power_db):
-            self.antennas = 0
 
     def activity(self, frame: Frame, rng: Rng) -> Tensor:
         """Return a mask that broadcasts to (N, I, K), true where the jammer sends."""
@@ -83,6 +86,9 @@ class Jammer:
 
     def check(self, users: int) -> None:
         """Raise `InputError` if the jammer cannot attack this many users."""
+
+    def check_link(self, link: Any) -> None:
+        self.check(link.users)
 
     def draw_symbols(self, frame: Frame, slots: int, rng: Rng) -> Tensor:
         """Draw (N, I, slots) symbols of unit mean energy."""
@@ -146,9 +152,14 @@ class SwitchingJammer(Jammer):
 class ImpersonatingJammer(Jammer):
     """Sends the public pilot of `user`, then symbols. Further antennas take the next users."""
 
+    knows = "pilots"
+
     def __init__(self, *, user: int = 0, symbols: str = "constellation", **common: Any) -> None:
         super().__init__(symbols=symbols, **common)
         self.user = check_count("user", user, 0)
+
+    def posing_as(self) -> range:
+        return range(self.user, self.user + self.antennas)
 
     def check(self, users: int) -> None:
         if self.user + self.antennas > users:
@@ -166,6 +177,8 @@ class ImpersonatingJammer(Jammer):
 class DataDependentJammer(Jammer):
     """Knows all that the users send, and eclipses itself behind one redrawn row of their data."""
 
+    knows = "data"
+
     def transmit(self, frame: Frame, rng: Rng) -> tuple[Tensor, float]:
         blocks, users, data_slots = frame.symbols.shape
         redrawn = torch.arange(users, device=rng.device) == rng.integers(users, blocks, 1)
@@ -178,7 +191,7 @@ class DataDependentJammer(Jammer):
         return torch.cat([in_pilots, in_data], -1) / math.sqrt(power), 1.0
 
 
-_KINDS: dict[str, type[Jammer]] = {
+KINDS: dict[str, type[Jammer]] = {
     "none": NoJammer,
     "barrage": BarrageJammer,
     "pilot": PilotJammer,
@@ -200,12 +213,7 @@ def make_jammer(kind: str, **settings: Any) -> Jammer:
             jams; "impersonating" the `user` whose pilot it sends; and "barrage" whether it
             `pauses` when the users do.
     """
-    if kind not in _KINDS:
-        raise unknown("jammer", kind, _KINDS)
-    try:
-        return _KINDS[kind](**settings)
-    except TypeError as error:
-        raise InputError(f"The {kind} jammer has no such setting: {error}.") from error
+    return make(KINDS, kind, settings)
 
 
 def _check_strength(name: str, decibels: float | None) -> float | None:

@@ -1,7 +1,8 @@
 """The block simulator: Y = H S + J W + N, with flat block fading."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,15 +10,23 @@ from torch import Tensor
 
 from maed_unfold.channels.base import ChannelModel, Rayleigh
 from maed_unfold.errors import InputError, check_count, check_number
+from maed_unfold.fingerprints import describe_object
 from maed_unfold.limits import MAX_DECIBELS, check_sizes
+from maed_unfold.link.base import BaseLink, Batch, Score, check_dtype, tallied
 from maed_unfold.link.jammers import SILENT_SLOTS, Frame, Jammer, NoJammer
+from maed_unfold.link.jamming import KNOWLEDGE, in_db
 from maed_unfold.link.pilots import count_pilot_slots, public_pilots, random_pilots
 from maed_unfold.phy.constellation import Constellation
 from maed_unfold.randomness import Rng, derive_seed
+from maed_unfold.receivers.base import Receiver
+from maed_unfold.receivers.detection import Detection
+
+SIZES = ("antennas", "users", "pilot_slots", "data_slots")
+_DUTY_BLOCKS = 64
 
 
 @dataclass(frozen=True)
-class Blocks:
+class Blocks(Batch):
     """N simulated blocks. A blind receiver gets `y` and `pilots`; the rest is ground truth.
 
     Args:
@@ -50,8 +59,11 @@ class Blocks:
     def jammer_antennas(self) -> int:
         return self.jammer_channel.shape[-1]
 
+    def mean_over_data(self, values: Tensor) -> Tensor:
+        return values.mean((1, 2, 3))
 
-class Link:
+
+class Link(BaseLink):
     """Simulates an uplink from single-antenna users over a flat channel: Y = H S + J W + N.
 
     Args:
@@ -64,6 +76,15 @@ class Link:
         channel: The channel model. None is Rayleigh fading.
         jammer: From `make_jammer`, or your own. None is no jammer.
     """
+
+    is_grid, unit, coded_count = False, "block", "codeword"
+    snr_axis = "SNR (dB)"
+    definitions: ClassVar = {
+        "snr": "all users together, per antenna",
+        "jammer": "its energy in a block (ρE) or its power while active (ρP), over the mean user's",
+    }
+    _bases: ClassVar = {"channel": ChannelModel, "jammer": Jammer}
+    _receiver = Receiver
 
     def __init__(
         self,
@@ -84,15 +105,20 @@ class Link:
         self.pilot_slots = int(count_pilot_slots(pilots, self.users, pilot_slots))
         self.channel = Rayleigh() if channel is None else channel
         self.jammer = NoJammer() if jammer is None else jammer
-        for part, base in ((self.channel, ChannelModel), (self.jammer, Jammer)):
-            if not isinstance(part, base):
-                raise InputError(f"Expected a maed_unfold.{base.__name__}, not {part!r}.")
-        self.jammer.check(users)
-        self.channel.check(antennas, users, self.jammer.antennas)
+        self._check()
 
     @property
     def slots(self) -> int:
         return self.pilot_slots + self.data_slots
+
+    @property
+    def bit_mask(self) -> Tensor:
+        shape = (self.users, self.data_slots, self.constellation.bits_per_symbol)
+        return torch.ones((), dtype=torch.bool).expand(shape)
+
+    @property
+    def samples(self) -> int:
+        return self.antennas * self.slots
 
     def draw(
         self,
@@ -119,8 +145,7 @@ class Link:
         """
         blocks = check_count("blocks", blocks)
         bits = None if bits is None else torch.as_tensor(bits)
-        if dtype not in (torch.complex64, torch.complex128):
-            raise InputError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}.")
+        check_dtype(dtype)
         rng = Rng(derive_seed(check_count("seed", seed, 0)), device, dtype)
         bits = self._draw_bits(blocks, bits, rng.fork("bits"))
         public = pilots = public_pilots(self.pilots, self.users, self.pilot_slots, dtype, device)
@@ -139,6 +164,8 @@ class Link:
         signal = symbols.new_zeros(blocks, 0, self.slots)
         if self.jammer.antennas:
             jammer_rng = rng.fork("jammer")
+            if "channels" in KNOWLEDGE.get(self.jammer.knows, ()):
+                frame = replace(frame, channels=(channel, jammer_channel))
             signal, power = self._draw_jamming(frame, jammer_power_db, jammer_rng)
             gain = power * _energy(channel) / (self.users * _energy(jammer_channel))
             jammer_channel = jammer_channel * gain.sqrt()[:, None, None]
@@ -158,8 +185,54 @@ class Link:
             silent=silent,
         )
 
+    def jammer_energy_db(self) -> float:
+        if self.jammer.energy_db is not None or not self.jammer.antennas:
+            return self.jammer.energy_db if self.jammer.antennas else -math.inf
+        sent = self.draw(_DUTY_BLOCKS, 0)
+        public = public_pilots(self.pilots, self.users, self.pilot_slots)
+        pilots, channels = (
+            sent.pilots.expand(_DUTY_BLOCKS, -1, -1),
+            (sent.channel, sent.jammer_channel),
+        )
+        frame = Frame(self.constellation, public, pilots, sent.symbols, channels)
+        duty = torch.as_tensor(self.jammer.transmit(frame, Rng(0))[1], dtype=torch.float64)
+        return self.jammer.power_db + in_db(float(duty.mean()))
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            **self.jammer.as_settings(),
+            **describe_object("channel", self.channel),
+            **{f"link.{size}": getattr(self, size) for size in SIZES},
+            "pilots": self.pilots,
+            "constellation": self.constellation.name,
+        }
+
+    def title(self, channel: str, given: str | None) -> str:
+        own = f"{self.antennas} antennas, {self.users} users, {channel} channel"
+        return f"{given or own}; {self.constellation.name.upper().replace('QAM', '-QAM')}"
+
+    def check_receiver(self, receiver: Any, name: str) -> None:
+        super().check_receiver(receiver, name)
+        ours, theirs = self.constellation.name, receiver.constellation.name
+        if ours != theirs:
+            raise InputError(f"The receiver '{name}' is for {theirs}, and the link sends {ours}.")
+
+    def score(
+        self, found: Detection, batch: Blocks, failed: Tensor | None = None
+    ) -> dict[str, Score]:
+        wrong = found.bits != batch.bits
+        lost_user = wrong[0, 0].numel() / 2
+        scores = {"bit": tallied(wrong, lost_user)}
+        if len(self.jammer.posing_as()) < self.users:
+            scores |= self._score_victims(wrong, ("impersonated", "others"), lost_user)
+        if found.jammer_rank is not None:
+            scores["rank"] = tallied(found.jammer_rank != self.jammer.antennas)
+        if found.saturated is not None:
+            scores["unsaturated"] = tallied(~found.saturated)
+        return scores | ({} if failed is None else {"codeword": tallied(failed, burst=1)})
+
     def _draw_bits(self, blocks: int, given: Tensor | None, rng: Rng) -> Tensor:
-        shape = (blocks, self.users, self.data_slots, self.constellation.bits_per_symbol)
+        shape = (blocks, *self.bit_mask.shape)
         if given is None:
             return rng.bits(*shape)
         _check_shape("bits", given, shape)
@@ -181,6 +254,9 @@ class Link:
         signal, duty = self.jammer.transmit(frame, rng)
         shape = (frame.blocks, self.jammer.antennas, self.slots)
         _check_shape(f"W from {type(self.jammer).__name__}", signal, shape)
+        if self.jammer.is_users("transmit", "draw_symbols"):
+            signal = signal * self.jammer.correction(signal, duty)
+        signal = self.jammer.clipped(signal, duty)
         power_db = self.jammer.power_db if power_db is None else power_db
         if power_db is not None:
             return signal, _linear("jammer_power_db", power_db, frame.blocks, rng)

@@ -10,7 +10,7 @@ import torch
 
 from maed_unfold.devices import choose_device, torch_settings
 from maed_unfold.distributed import check_processes
-from maed_unfold.evaluation.fingerprints import weights_digest
+from maed_unfold.fingerprints import weights_digest
 from maed_unfold.progress import notice, progress_bar
 from maed_unfold.receivers.base import Receiver
 from maed_unfold.receivers.grid_base import GridReceiver

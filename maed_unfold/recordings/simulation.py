@@ -14,12 +14,12 @@ from torch import Tensor
 
 from maed_unfold.devices import choose_device, torch_settings
 from maed_unfold.errors import InputError, check_count, check_number, unknown
-from maed_unfold.evaluation.fingerprints import describe_object
 from maed_unfold.files.array import MAX_STREAMED_VALUES
 from maed_unfold.files.frames import write_frame
 from maed_unfold.files.output_folder import claimed
 from maed_unfold.files.run_record import RunRecord, as_plain
 from maed_unfold.files.writers import ONE_ARRAY_FORMATS, SUFFIXES, ArrayWriter
+from maed_unfold.fingerprints import describe_object
 from maed_unfold.link.grid_link import GridLink
 from maed_unfold.link.pusch import PUSCHLink
 from maed_unfold.link.simulator import Link

@@ -7,7 +7,7 @@ import yaml
 
 import maed_unfold as mu
 from maed_unfold.channels import grid_tr38901
-from maed_unfold.evaluation.fingerprints import describe_object
+from maed_unfold.fingerprints import describe_object
 from maed_unfold.randomness import Rng
 from maed_unfold.resources import shipped_folder
 

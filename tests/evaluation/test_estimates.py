@@ -7,6 +7,7 @@ import torch
 from maed_unfold.evaluation.estimates import best_saving, count_rises, ratio, snr_at
 from maed_unfold.evaluation.scores import LOSSES, UNSCALED_LOSS, score_llrs
 from maed_unfold.evaluation.tally import Tally
+from maed_unfold.link.base import Batch
 
 BITS = 100_000
 
@@ -93,7 +94,9 @@ def test_rescaling_saves_nothing_on_true_llrs_and_much_on_inflated_ones(overconf
     generator = torch.Generator().manual_seed(0)
     bits = torch.randint(2, (32, 5000), generator=generator)
     received = 2 * bits - 1 + 0.5 * torch.randn(bits.shape, generator=generator)
-    scores = score_llrs(overconfidence * 2 * received / 0.5**2, bits)
+    batch = Batch()
+    batch.bits = bits
+    scores = score_llrs(overconfidence * 2 * received / 0.5**2, batch)
     losses = {name: tally_of(scores[name].errors_per_block) for name in LOSSES}
     saving = best_saving(losses[UNSCALED_LOSS], list(losses.values()))
     assert low <= saving.low <= saving.value <= saving.high <= high

@@ -121,7 +121,7 @@ def test_a_strength_of_minus_infinity_is_no_jammer(off):
         ("pilot", {}, "exactly one of energy_db and power_db"),
         ("pilot", {"energy_db": 0, "power_db": 0}, "exactly one of"),
         ("pilot", {"energy_db": math.nan}, "^energy_db must be"),
-        ("pilot", {"energy_db": 0, "duty": 0.5}, "no such setting"),
+        ("pilot", {"energy_db": 0, "duty": 0.5}, "setting of the pilot jammer 'duty'"),
         ("pilot", {"energy_db": 0, "symbols": "qam"}, "jammer symbols"),
         ("sparse", {"energy_db": 0, "duty": 2}, "^duty must be"),
         ("impersonating", {"energy_db": 0, "user": 32}, "numbered 0 to 31"),

@@ -105,7 +105,7 @@ def test_given_bits_are_sent():
         ({"users": 2.5}, "whole number"),
         ({"antennas": 10**9}, "past the limit"),
         ({"antennas": 4096, "data_slots": 60000}, "past the limit"),
-        ({"jammer": "pilot"}, "Expected a maed_unfold.Jammer"),
+        ({"jammer": "pilot"}, "needs a maed_unfold.Jammer"),
     ],
 )
 def test_a_link_that_cannot_work_is_refused(settings, message):

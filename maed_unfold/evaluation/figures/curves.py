@@ -74,7 +74,7 @@ class CurvePainter:
         end = self._place(self.floors[-1]) + self.step / 4 if self.floors else self.last
         margin = self.step / (2 if plan.trial.is_grid else 4)
         axes.set(xlim=(self.first - margin, end + margin))
-        axes.set_xlabel(plan.trial.snr_axis)
+        axes.set_xlabel(plan.trial.link.snr_axis)
         axes.yaxis.set_minor_locator(NullLocator())
         axes.grid(color="0.88", linewidth=0.4)
         axes.axhline(plan.targets[0], color="0.55", linewidth=0.5, zorder=1)

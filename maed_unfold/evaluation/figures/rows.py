@@ -95,7 +95,7 @@ def _axis_name(counts: Counts, panel: FilledPanel, reference: str | None) -> str
     if count == "transport_block":
         at = f"for {100 * target:g} % failed transport blocks"
     if panel.show == "snr":
-        return f"{plan.trial.snr_axis} {at}"
+        return f"{plan.trial.link.snr_axis} {at}"
     return (
         f"dB behind {plan.label(str(reference)) if reference in plan.entries else reference} {at}"
     )

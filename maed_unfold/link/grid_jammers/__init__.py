@@ -1,9 +1,7 @@
 """Jammers of OFDM grids, by name. The link sets their strength."""
 
-import inspect
 from typing import Any
 
-from maed_unfold.errors import unknown
 from maed_unfold.link.grid_jammers.base import GridJammer, NoJammer
 from maed_unfold.link.grid_jammers.noise import (
     DataJammer,
@@ -12,8 +10,9 @@ from maed_unfold.link.grid_jammers.noise import (
     ScatteredJammer,
     SparseJammer,
 )
-from maed_unfold.link.grid_jammers.ofdm import NeighbourJammer, SpoofingJammer
+from maed_unfold.link.grid_jammers.ofdm import BlindSpoofingJammer, NeighbourJammer, SpoofingJammer
 from maed_unfold.link.grid_jammers.tones import SweepJammer, ToneJammer
+from maed_unfold.link.jamming import make
 
 KINDS: dict[str, type[GridJammer]] = {
     "none": NoJammer,
@@ -27,6 +26,7 @@ KINDS: dict[str, type[GridJammer]] = {
     "sweep": SweepJammer,
     "neighbour": NeighbourJammer,
     "spoofing": SpoofingJammer,
+    "blind_spoofing": BlindSpoofingJammer,
 }
 
 
@@ -35,19 +35,9 @@ def make_grid_jammer(kind: str, **settings: Any) -> GridJammer:
 
     Args:
         kind: `none`, `barrage`, `pilot`, `data`, `sparse`, `partial_band`, `scattered`, `tone`,
-            `sweep`, `neighbour` or `spoofing`.
+            `sweep`, `neighbour`, `spoofing` or `blind_spoofing`.
         settings: Those of `GridJammer`. Also `duty`, the share that is hit, for `sparse`,
             `partial_band` and `scattered`; `tones` for `tone`; `period`, in symbols, for `sweep`;
-            `constellation` for `neighbour`; and `victim`, a stream, for `spoofing`.
+            `constellation` for `neighbour`; and `victim`, a stream, for the last two.
     """
-    if kind not in KINDS:
-        raise unknown("jammer", kind, KINDS)
-    takes = {
-        name
-        for base in (KINDS[kind], GridJammer)
-        for name in inspect.signature(base).parameters
-        if name != "common"
-    }
-    for name in settings.keys() - takes:
-        raise unknown(f"setting of the {kind} jammer", name, takes)
-    return NoJammer() if kind == "none" else KINDS[kind](**settings)
+    return make(KINDS, kind, settings)

@@ -5,6 +5,7 @@ N counts frames, I the jammer's antennas, T symbols and F subcarriers.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy.fft import next_fast_len
@@ -12,8 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from maed_unfold.channels.paths import delayed
-from maed_unfold.errors import InputError, check_count, check_number
-from maed_unfold.limits import MAX_DECIBELS, MAX_JAMMER_ANTENNAS
+from maed_unfold.errors import InputError, check_number
+from maed_unfold.limits import MAX_DECIBELS
+from maed_unfold.link.jamming import BaseJammer
 from maed_unfold.phy.grid import Grid
 from maed_unfold.phy.waveform import Waveform
 from maed_unfold.randomness import Rng
@@ -26,6 +28,8 @@ class Target:
     waveform: Waveform
     symbols: Tensor
     """(N, U, T, F), the users' pilots and data."""
+    channels: tuple[Tensor, Tensor] | None = None
+    """The users' (N, B, U, T, F) and its own (N, B, I, T, F), for a jammer that knows them."""
 
     @property
     def grid(self) -> Grid:
@@ -36,7 +40,7 @@ class Target:
         return len(self.symbols)
 
 
-class GridJammer:
+class GridJammer(BaseJammer):
     """Sends Gaussian noise on all elements. A subclass overrides `activity`, or what it sends.
 
     Args:
@@ -45,6 +49,8 @@ class GridJammer:
         antennas: I. Each has a channel and a signal of its own.
         asynchronous: Whether it ignores the users' symbol timing and prefix, as real jammers do.
         reactive: Whether it keeps silent between frames. Only a capture shows the difference.
+        peak_db: The most power in an element, over its mean power in the frame. The link clips
+            the rest.
     """
 
     def __init__(
@@ -54,11 +60,10 @@ class GridJammer:
         antennas: int = 1,
         asynchronous: bool = False,
         reactive: bool = False,
+        peak_db: float | None = None,
     ) -> None:
         self.power_db = check_number("power_db", power_db, high=MAX_DECIBELS)
-        self.antennas = check_count("antennas", antennas, 1, MAX_JAMMER_ANTENNAS)
-        if self.power_db == -math.inf:
-            self.antennas = 0
+        self._set_limits(antennas, self.power_db, peak_db)
         for name, value in (("asynchronous", asynchronous), ("reactive", reactive)):
             if value not in (True, False):
                 raise InputError(f"{name} must be true or false, not {value!r}.")
@@ -66,6 +71,26 @@ class GridJammer:
 
     def check(self, grid: Grid) -> None:
         """Raise `InputError` if the jammer cannot attack this grid."""
+
+    def check_link(self, link: Any) -> None:
+        own = type(self)
+        sends_elements = (
+            own.samples is GridJammer.samples and own.elements is not GridJammer.elements
+        )
+        if self.peak_db is not None and self.asynchronous and not sends_elements:
+            raise InputError(
+                "peak_db limits a jammer's elements, and this asynchronous one sends samples "
+                "instead. Leave out peak_db, or align the jammer."
+            )
+        self.check(link.grid)
+
+    def as_settings(self) -> dict[str, Any]:
+        is_barrage = type(self) is GridJammer and self.antennas
+        return super().as_settings() | ({"jammer": "barrage"} if is_barrage else {})
+
+    def amplitudes(self, active: Tensor, elements: Tensor) -> Tensor:
+        """Return how strongly it sends on each element (N, I, T, F), as a genie is told."""
+        return active
 
     def activity(self, target: Target, rng: Rng) -> Tensor:
         """Return a mask that broadcasts to (N, I, T, F), true where the jammer sends."""
@@ -106,6 +131,12 @@ class GridJammer:
         if found != shape:
             raise InputError(f"{type(self).__name__}.samples must return {shape}, not {found}.")
         signal = signal.to(rng.device, rng.dtype)
+        if self.asynchronous and self.is_users("samples"):
+            on_grid = target.waveform.demodulate(
+                signal[..., margin : margin + target.waveform.length]
+            )
+            # What is not in step with the symbols leaks, in part to beyond the grid.
+            signal = signal * self.correction(on_grid, duty_of(active), slack_db=1)
         before, during, after = signal.split([margin, target.waveform.length, margin], -1)
         if not self.asynchronous:
             during = target.waveform.modulate(elements)
@@ -117,6 +148,11 @@ class GridJammer:
 class NoJammer(GridJammer):
     def __init__(self) -> None:
         super().__init__(power_db=-math.inf)
+
+
+def duty_of(active: Tensor) -> Tensor:
+    """Return the share (N,) of the elements (N, I, T, F) that a jammer hits."""
+    return active.flatten(1).float().mean(1)
 
 
 def _filtered_noise(waveform: Waveform, active: Tensor, margin: int, rng: Rng) -> Tensor:

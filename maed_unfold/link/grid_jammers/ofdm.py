@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from maed_unfold.channels.paths import phasor
 from maed_unfold.errors import InputError, check_count
 from maed_unfold.link.grid_jammers.base import GridJammer, Target
 from maed_unfold.phy.constellation import Constellation
@@ -46,9 +47,14 @@ class NeighbourJammer(GridJammer):
 class SpoofingJammer(GridJammer):
     """Sends the pilots of stream `victim` with other data. More antennas take the next ones."""
 
+    knows = "pilots"
+
     def __init__(self, *, victim: int = 0, **common: Any) -> None:
         super().__init__(**common)
         self.victim = check_count("victim", victim, 0)
+
+    def posing_as(self) -> range:
+        return range(self.victim, self.victim + self.antennas)
 
     def check(self, grid: Grid) -> None:
         if self.victim + self.antennas > grid.streams:
@@ -63,6 +69,21 @@ class SpoofingJammer(GridJammer):
     def elements(self, target: Target, active: Tensor, rng: Rng) -> Tensor:
         decoy = target.grid.modulate(rng.bits(target.frames, *target.grid.bit_mask.shape))
         return decoy[:, self.victim : self.victim + self.antennas]
+
+
+class BlindSpoofingJammer(SpoofingJammer):
+    """A spoofer that knows its victim's port, and not the identity that scrambles the pilots.
+
+    Under another identity each pilot is another QPSK point (TS 38.211 §6.4.1.1.1), so the
+    spoofer's are the victim's times independent quarter turns.
+    """
+
+    knows = "layout"
+
+    def elements(self, target: Target, active: Tensor, rng: Rng) -> Tensor:
+        sent = super().elements(target, active, rng)
+        data = target.grid.data[self.victim : self.victim + self.antennas]
+        return torch.where(data, sent, sent * phasor(rng.integers(4, *sent.shape) / 4))
 
 
 def _points(constellation: Constellation, like: Tensor, rng: Rng) -> Tensor:
