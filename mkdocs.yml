@@ -22,6 +22,7 @@ nav:
           - channels.md
           - grid_link.md
       - training.md
+      - unfolding.md
       - evaluation.md
       - experiments.md
       - nr.md

@@ -22,8 +22,14 @@ link:
 trainer:
   max_epochs: null # cuts the run short; null lets the schedule end it
 
+# Each takes a _target_ and its arguments, as does loss.
+optimizer: null # null is Adam, at the schedule's rates
+scheduler: null # null is the schedule's cosine
+callbacks: null
+logger: null # beside TensorBoard
+
 loss:
-  kind: weighted # weighted: cross-entropy over the untrained receiver's; log: its logarithm; or plain
+  kind: weighted # weighted: cross-entropy over the untrained receiver's; log: its logarithm; layers; plain
   floor: 1.0e-2 # nats per bit; keeps easy blocks from outweighing those that make the error floor
 
 schedule:
@@ -33,10 +39,12 @@ schedule:
   final_learning_rate: 1.0e-3
   decay_epochs: 16 # of the cosine between the two
   clip_norm: 1.0
+  accumulate: null # batches for each step; null is one
 
 data:
   blocks_per_epoch: 400
   validation_blocks: 160
+  in_turn: null # true: scenarios take turns; false: at random; null: in turn on grids
   scenarios: # each may also set weight, link, pilots, channel, jammer_antennas, jammer_symbols
     - jammers: [pilot]
       powers_db: [-inf, 0, 10, 20, 40, 80] # ρP

@@ -48,6 +48,7 @@ from .receivers.maed.so_maed import SOMAED as SOMAED
 from .receivers.maed.theory import is_eclipsed as is_eclipsed
 from .receivers.maed.theory import log10_eclipsing_bound as log10_eclipsing_bound
 from .receivers.restoring import load as load
+from .receivers.restoring import save as save
 from .receivers.unfolded import Unfolded as Unfolded
 from .receivers.w_maed.receiver import WMAED as WMAED
 from .recordings.added_jammer import AddedJammer as AddedJammer
@@ -55,6 +56,9 @@ from .recordings.blocks.format import BlockFormat as BlockFormat
 from .recordings.detection import detect as detect
 from .recordings.findings import Findings as Findings
 from .recordings.simulation import simulate as simulate
+from .training.data import LinkDataModule as LinkDataModule
+from .training.losses import cross_entropy as cross_entropy
+from .training.module import TrainingModule as TrainingModule
 from .training.scenarios import Scenario as Scenario
 from .training.train import train as train
 

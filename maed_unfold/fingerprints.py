@@ -138,7 +138,7 @@ def _attributes(thing: Any) -> dict[str, Any]:
     if isinstance(thing, nn.Module):
         found |= thing._parameters | thing._buffers | thing._modules
         # A hook's key only counts the hooks that the process has made.
-        hooks = (value for name, value in held.items() if name.endswith("_hooks"))
+        hooks: Any = (value for name, value in held.items() if name.endswith("_hooks"))
         found["hooks"] = [
             h for own in hooks for h in (own.values() if isinstance(own, dict) else own)
         ]

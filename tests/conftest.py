@@ -23,7 +23,7 @@ def with_figures():
 def no_figures(request, monkeypatch):
     """Drawing the weights takes longer than a tiny epoch."""
     if "with_figures" not in request.fixturenames:
-        monkeypatch.setattr("maed_unfold.training.reporting.Events.draw_weights", lambda _: None)
+        monkeypatch.setattr("maed_unfold.training.reporting.Events.draw_weights", lambda *_: None)
 
 
 @pytest.fixture
@@ -60,3 +60,9 @@ def no_pictures(monkeypatch):
     blank = SimpleNamespace(savefig=lambda path: path.touch())
     for name in ("constellations", "jammer", "health", "frames"):
         monkeypatch.setattr(plots, name, lambda *_: blank)
+
+
+@pytest.fixture
+def unchecked_shapes(monkeypatch):
+    """Turn off the suite's checks of shapes, which torch.compile and torch.export cannot trace."""
+    monkeypatch.setattr("jaxtyping.config.jaxtyping_disable", True)

@@ -10,7 +10,13 @@ import torch
 FOLDER = Path(__file__).parents[1] / "docs" / "tutorials"
 SMALL = {
     "paper": {"max_blocks": 2, "snr_db": [13]},
-    "own_receiver": {"epochs": 1, "blocks_per_epoch": 64, "max_blocks": 16, "snr_db": [11]},
+    "own_receiver": {
+        "epochs": 1,
+        "blocks_per_epoch": 64,
+        "max_blocks": 16,
+        "snr_db": [11],
+        "rates": [0.05],
+    },
     "sionna": {"slots": 2, "snr_db": [4], "resource_blocks": 4},
     "capture": {"frames": 4},  # one bad frame of two would decide the rate
 }
@@ -61,7 +67,7 @@ def test_so_maed_beats_the_linear_receivers_under_each_of_the_papers_jammers(run
 
 def test_training_improves_a_readers_own_receiver(run):
     ber = {row["receiver"]: row["ber"] for row in run("own_receiver")["results"].rows}
-    assert ber["trained"] < ber["untrained"] < ber["geniePOS"]
+    assert max(ber["trained#0"], ber["trained#1"]) < ber["untrained"] < ber["geniePOS"]
 
 
 def test_g_maed_decodes_what_sionnas_receiver_loses(run):

@@ -14,6 +14,7 @@ schedule:
   clip_norm: 1.0
 
 data:
+  in_turn: true
   blocks_per_epoch: 96
   validation_blocks: 52
   scenarios: # most near the SNR at which a code of rate one half begins to work

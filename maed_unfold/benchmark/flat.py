@@ -18,7 +18,7 @@ from maed_unfold.receivers.maed.maed import MAED
 from maed_unfold.receivers.maed.so_maed import SOMAED
 from maed_unfold.receivers.restoring import load
 from maed_unfold.receivers.w_maed.receiver import WMAED
-from maed_unfold.training.losses import make_loss
+from maed_unfold.training.losses import NamedLoss
 
 FLOOR = "floor F"
 _GROWING = ("antennas", "data_slots")
@@ -113,12 +113,12 @@ def draw(bench: Bench, blocks: int, **changes: int) -> Blocks:
 
 def _training_step(bench: Bench, receiver: Receiver, kind: str) -> Callable[[], None]:
     """Forward, loss (with the frozen baseline, where it has one), backward and Adam."""
-    blocks, loss = draw(bench, _TRAINING_BATCH), make_loss(kind, 1e-3, receiver)
+    blocks, loss = draw(bench, _TRAINING_BATCH), NamedLoss(kind, 1e-3, receiver)
     adam = torch.optim.Adam(receiver.parameters())
 
     def step() -> None:
         adam.zero_grad()
-        loss(receiver.detect_blocks(blocks), blocks).mean().backward()
+        loss([receiver.detect_blocks(blocks)], blocks).mean().backward()
         torch.nn.utils.clip_grad_norm_(receiver.parameters(), 1)
         adam.step()
 

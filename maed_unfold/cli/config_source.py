@@ -22,6 +22,7 @@ from maed_unfold.moved import with_new_paths
 from maed_unfold.resources import shipped_folder
 
 _NAMED_GROUPS = ("receiver", "jammer", "channel", "grid")
+_OWN_PACKAGES = ("", "hydra", "loss", "optimizer", "scheduler", "callbacks", "logger")
 _PACKAGE_LINE = re.compile(r"^\s*#\s*@package\s+(\S+)", re.MULTILINE)
 
 
@@ -108,5 +109,5 @@ def _package(text: str, config: DictConfig, group: str, path: Path) -> str | Non
         return line[1]
     if (group == "experiment" and "experiment" in config) or group == "recipe":
         raise InputError(f"{path} must begin with the line '# @package _global_'.")
-    is_users_own = group not in ("", "hydra") and not (shipped_folder("conf") / group).is_dir()
+    is_users_own = group not in _OWN_PACKAGES and not (shipped_folder("conf") / group).is_dir()
     return "_global_" if is_users_own else None

@@ -20,6 +20,7 @@ from maed_unfold.errors import InputError, unknown
 from maed_unfold.evaluation import Budget, depth
 from maed_unfold.evaluation.defaults import shipped_weights
 from maed_unfold.evaluation.evaluate import evaluate
+from maed_unfold.evaluation.figures import depth as depth_figure
 from maed_unfold.evaluation.plan import as_list
 from maed_unfold.evaluation.tables import aligned
 from maed_unfold.training.recipes import read_recipe
@@ -79,6 +80,7 @@ def run(
                 print(f"{verdict.upper()}: {says}")
     if outcomes:
         depth.save(outcomes, folder)
+        depth_figure.save_figure(list(outcomes.values()), folder)
         print(f"\nWrote depth.md, depth.png, depth.pdf, depth.csv and depth_counts.csv to {folder}")
 
 

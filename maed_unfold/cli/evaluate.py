@@ -95,7 +95,9 @@ def run(composed: DictConfig) -> None:
                 print(f"{entry.label} has the weights {source}{note}.")
         print(f"\n{results}\n")
         print("The receivers took {receivers:.1f} s of {total:.1f} s.".format(**results.seconds))
-        print(f"Wrote results.json, results.csv, summary.md, ber.png and ber.pdf to {folder}")
+        print(
+            f"Wrote results.json, results.csv, summary.md, ber.png, table.tex and more to {folder}"
+        )
 
 
 _PASSED_ON = ("seed", "end_curves", "code_rate", "only", "device", "processes", "progress")

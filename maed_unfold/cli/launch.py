@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, ArgumentTypeError
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -29,6 +30,8 @@ def launch(command: str, arguments: list[str]) -> None:
     options, typed = _options(command).parse_known_args(arguments)
     sweep = options.multirun or "hydra.mode=multirun" in map(str.lower, typed)
     overrides = checked_choices(command, rewrite(typed, sweep))
+    if "hydra/sweeper=optuna" in overrides:
+        import_extra("hydra_plugins.hydra_optuna_sweeper", "sweeps")
     if any(override.startswith("hydra/launcher=submitit") for override in overrides):
         import_extra("hydra_plugins.hydra_submitit_launcher", "slurm")
     # A `_target_`'s module may lie in a config folder, beside it, or in the working folder.
@@ -36,12 +39,12 @@ def launch(command: str, arguments: list[str]) -> None:
     name, failures = options.config_name, list[Exception]()
     has_own_files = options.config_dir or options.config_path != shipped_folder("conf")
 
-    def task(config: DictConfig) -> None:
+    def task(config: DictConfig) -> Any:
         if failures and launched_rank() is not None:
-            return  # The other ranks may still wait in the failed job, until this one exits.
+            return None  # The other ranks may still wait in the failed job, until this one exits.
         sys.path += [place for place in dict.fromkeys(places) if place not in sys.path]
         try:
-            _run_job(command, config)
+            return _run_job(command, config)
         except Exception as error:
             failures.append(error)
             # Hydra adds a line that names the failed job, which helps only in a sweep.
@@ -87,10 +90,10 @@ def _folder(name: str) -> Path:
     return folder
 
 
-def _run_job(command: str, composed: DictConfig) -> None:
+def _run_job(command: str, composed: DictConfig) -> Any:
     module = import_module(f"maed_unfold.cli.{command}")
     # evaluate reads its schema itself, once its checkpoint has filled in the defaults.
     config = read_config(module.Config, composed) if hasattr(module, "Config") else composed
     check_count("seed", config.seed, 0)
     with torch_settings(config.threads):
-        module.run(config)
+        return module.run(config)

@@ -12,13 +12,23 @@ from maed_unfold.files.run_record import differences, flatten
 from maed_unfold.phy.constellation import canonical_name
 from maed_unfold.training.folder import read_resumable
 from maed_unfold.training.mixture import check_entries
+from maed_unfold.training.recipes import read_recipe
 
 _GROUPS = ("constellation", "channel", "receiver")
 _FLAT_KEYS = {"constellation", "channel", "link", "pilots"}
+_PARTS = ("optimizer", "scheduler", "callbacks")
 
 
 def is_on_grids(settings: dict[str, Any]) -> bool:
-    return any("grid" in entry for entry in check_entries(settings["data"]["scenarios"]))
+    entries = check_entries(settings["data"]["scenarios"])
+    return any(entry.keys() & {"grid", "_target_"} for entry in entries)
+
+
+def own_parts(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the sections that name code, other than by the name of a config file."""
+    sections = {key: settings.get(key) for key in ("loss", *_PARTS)}
+    sections["scenarios"] = settings["data"]["scenarios"]
+    return {key: section for key, section in sections.items() if "'_target_'" in repr(section)}
 
 
 def training_config(settings: dict[str, Any]) -> dict[str, Any]:
@@ -27,7 +37,13 @@ def training_config(settings: dict[str, Any]) -> dict[str, Any]:
     # Hydra passes over a missing recipe, as a receiver need not have one.
     if "recipe" in typed_overrides() and choices["recipe"] not in group_options("recipe"):
         raise unknown("recipe", choices["recipe"], group_options("recipe"))
-    del settings["resume"]
+    del settings["resume"], settings["logger"]
+    # Keys that earlier releases lacked are recorded only where they are used.
+    usual = {"accumulate": 1, "in_turn": is_on_grids(settings)} | dict.fromkeys(_PARTS)
+    for section in (settings, settings["schedule"], settings["data"]):
+        for key in section.keys() & usual.keys():
+            if section[key] in (None, usual[key]):
+                del section[key]
     settings["constellation"]["name"] = canonical_name(settings["constellation"]["name"])
     if not is_on_grids(settings):
         return settings
@@ -58,9 +74,14 @@ def resumed_config(settings: dict[str, Any], path: Path) -> dict[str, Any]:
             "Give resume= alone, or start a new run without it."
         )
     # A checkpoint may choose among the config files, but never names code to import.
-    scenarios = stored["data"]["scenarios"]
-    if "'_target_'" in repr(scenarios) and scenarios != settings["data"]["scenarios"]:
-        raise InputError(f"The scenarios of {path} name classes. If you trust it, add its recipe=.")
+    named, built = own_parts(stored), own_parts(settings)
+    shipped = {"scenarios": own_parts(read_recipe(None, "", "", "")).get("scenarios")}
+    for key in named.keys() | built.keys():
+        if named.get(key) != (shipped | built).get(key):
+            raise InputError(
+                f"The {key} of {path} may name classes, and differ from this command's. If you "
+                "trust it, add the recipe= or the overrides that it was trained with."
+            )
     for group in {"receiver", "channel"} & stored.keys():
         name, composed = stored[group].get("name"), settings.get(group, {"name": ""})
         trusted = composed if name == composed["name"] else load_option(group, name)
@@ -84,12 +105,15 @@ def _has_keys_of(stored: dict[str, Any], settings: dict[str, Any]) -> bool:
     """Tell whether both have the same sections, and the same keys in all but the groups."""
 
     is_flat = "link" in stored and "link" in settings
+    losses = (config.get("loss") for config in (stored, settings))
+    own = {key for loss in losses if isinstance(loss, dict) for key in loss} - {"kind", "floor"}
+    optional = {"accumulate", "in_turn", *own}
 
     def outline(config: dict[str, Any]) -> dict[str, Any]:
         return {
-            key: isinstance(value, dict) and (key in _GROUPS or set(value))
+            key: isinstance(value, dict) and (key in _GROUPS or set(value) - optional)
             for key, value in config.items()
-            if is_flat or key not in _FLAT_KEYS
+            if key not in _PARTS and (is_flat or key not in _FLAT_KEYS)
         }
 
     return outline(stored) == outline(settings) and (

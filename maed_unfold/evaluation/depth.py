@@ -20,7 +20,6 @@ from maed_unfold.evaluation.tables import Table, markdown_table, spell
 from maed_unfold.files.atomic import write_text
 from maed_unfold.files.checkpoints import read_checkpoint
 from maed_unfold.receivers.restoring import load
-from maed_unfold.training.losses import detect
 from maed_unfold.training.train import train
 
 UNTRAINED, TRAINED, SHIPPED = WEIGHTS = ("untrained", "trained", "shipped")
@@ -121,9 +120,7 @@ class Outcome:
 
 
 def save(outcomes: Mapping[str, Outcome], folder: Path) -> None:
-    """Write depth.md, depth.png, depth.pdf, depth.csv, and all points in depth_counts.csv."""
-    from maed_unfold.evaluation.figures.depth import save_figure
-
+    """Write depth.md, depth.csv, and all points in depth_counts.csv."""
     rows = [_columns(name, row) for name, one in outcomes.items() for row in one.rows]
     write_text(folder / "depth.csv", csv_text(rows))
     points = [{"study": name} | row for name, one in outcomes.items() for row in one.results.rows]
@@ -132,7 +129,6 @@ def save(outcomes: Mapping[str, Outcome], folder: Path) -> None:
         f"## {one.results.title}\n\n{markdown_table(one.table())}\n" for one in outcomes.values()
     )
     write_text(folder / "depth.md", "\n".join(tables))
-    save_figure(list(outcomes.values()), folder)
 
 
 def _columns(study: str, row: Row) -> dict[str, Any]:
@@ -153,6 +149,6 @@ def _milliseconds(receivers: Mapping[str, Any], case: Case) -> dict[str, float]:
         for _ in range(_TIMED_RUNS):  # in turns, so that drift hits all alike
             for key, receiver in receivers.items():
                 start = time.process_time()
-                detect(receiver, batch)
+                receiver.detect_batch(batch)
                 least[key] = min(least[key], 1000 * (time.process_time() - start) / count)
     return least

@@ -19,6 +19,7 @@ from maed_unfold.evaluation.budget import Budget
 from maed_unfold.evaluation.claims import Claim
 from maed_unfold.evaluation.counts import Counts
 from maed_unfold.evaluation.monte_carlo import MonteCarlo
+from maed_unfold.evaluation.paper import with_seeds_apart
 from maed_unfold.evaluation.plan import Case, Entry, Panel, Plan, Sweep, as_list
 from maed_unfold.evaluation.planning import check_receivers, make_plan
 from maed_unfold.evaluation.results import Results
@@ -37,7 +38,7 @@ Folder = str | os.PathLike[str]
 
 
 def evaluate(
-    receivers: nn.Module | Mapping[str, nn.Module | Entry | None],
+    receivers: nn.Module | Mapping[str, nn.Module | Sequence[nn.Module] | Entry | None],
     link: "Links | Sequence[Links] | Mapping[str, Links]",
     snr_db: "float | Iterable[float] | None" = None,
     *,
@@ -62,7 +63,8 @@ def evaluate(
 
     Args:
         receivers: One receiver, or several by name. An `Entry` says more about one, and None
-            leaves out one that sweeps or claims speak of.
+            leaves out one that sweeps or claims speak of. A list holds the seeds of one training,
+            which get the keys `name#0`, `name#1` and so on, and one curve with their spread.
         link: A `Link`, `GridLink` or `PUSCHLink`, or several in a list or by label. A `Sweep`
             gives a link SNRs and receivers of its own. Of a pool of channels, only the part that
             training never sees is used.
@@ -92,6 +94,7 @@ def evaluate(
         receivers = {str(getattr(receivers, "label", "receiver")): receivers}
     if not isinstance(receivers, Mapping):
         raise InputError("Give the receivers by name, as in {'MAED': MAED('16qam')}.")
+    receivers = with_seeds_apart(receivers)
     if not isinstance(budget, Budget | None):
         raise InputError(f"budget must be a maed_unfold.evaluation.Budget, not {budget!r}.")
     budget = budget or Budget()

@@ -137,6 +137,7 @@ class Plan:
     budget: Budget
     seed: int
     decoder: str | None = None  # of a coded flat link
+    fingerprints: dict[str, dict[str, str]] = field(default_factory=dict)  # of each of its parts
 
     @property
     def trial(self) -> Trial:

@@ -14,10 +14,11 @@ from maed_unfold.evaluation.estimates import WIDEST_STEP_DB
 from maed_unfold.evaluation.labels import describe, filled, telling_settings
 from maed_unfold.evaluation.plan import Case, CurvePlan, Entry, Plan, StopRule, Sweep, as_list
 from maed_unfold.evaluation.trials import Trial, make_trial
-from maed_unfold.fingerprints import describe_object, weights_digest
+from maed_unfold.fingerprints import describe_object, fingerprint, weights_digest
 from maed_unfold.limits import MAX_DECIBELS
 from maed_unfold.link.base import check_link
 from maed_unfold.link.coding import DECODERS
+from maed_unfold.receivers.base import uncompiled
 
 T = TypeVar("T")
 MAX_CASES = 1000
@@ -66,7 +67,9 @@ def make_plan(
     if len({(type(case.trial), case.trial.is_grid) for case in cases}) > 1:
         raise InputError("The links of one evaluation must be of one kind.")
     decoder = None if code_rate is None else DECODERS[0]
-    return Plan(cases, entries, budget, check_count("seed", seed, 0), decoder)
+    parts = {f"receiver {key}": fingerprint(entry.receiver) for key, entry in entries.items()}
+    parts |= {f"link of {case.label}": case.trial.link.describe() for case in cases}
+    return Plan(cases, entries, budget, check_count("seed", seed, 0), decoder, parts)
 
 
 def check_receivers(names: Iterable[Any], known: Iterable[str]) -> None:
@@ -81,11 +84,18 @@ def _entry(key: str, given: Any) -> Entry:
         raise InputError(
             f"'{key}' must be a receiver, such as load('w-maed-16qam'), not {given!r}."
         )
-    entry = replace(entry, effort=check_number("effort", entry.effort, 1e-6, 1e6))
+    _check_name("receiver", entry.label or str(key))
+    effort = check_number("effort", entry.effort, 1e-6, 1e6)
+    entry = replace(entry, receiver=uncompiled(entry.receiver), effort=effort)
     if entry.source is not None:
         return entry
     facts = {"weights": weights_digest(entry.receiver), "feedback": entry.feedback}
     return replace(entry, source=describe_object("receiver", entry.receiver) | facts)
+
+
+def _check_name(kind: str, name: str) -> None:
+    if not name.isprintable():
+        raise InputError(f"The {kind} {name!r} needs a name of one line, to fit in a table.")
 
 
 def _sweeps(links: Any) -> list[Sweep]:
@@ -157,6 +167,7 @@ def _merged(old: CurvePlan, new: CurvePlan) -> CurvePlan:
 def _label(cases: list[Case]) -> None:
     for case, shown in zip(cases, telling_settings([c.settings for c in cases]), strict=True):
         case.shown, case.label = shown, filled(case.label, case.settings) or describe(shown)
+        _check_name("case", case.label)
     labels = [case.label for case in cases]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise InputError(f"Two cases are called '{repeated[0]}'. Give each a label of its own.")

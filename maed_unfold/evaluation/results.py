@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from maed_unfold.errors import InputError, unknown
-from maed_unfold.evaluation import stored
+from maed_unfold.evaluation import paper, stored
 from maed_unfold.evaluation.claims import Claim
 from maed_unfold.evaluation.counts import Counts, Point
 from maed_unfold.evaluation.estimates import Estimate
@@ -98,6 +98,10 @@ class Results:
         """
         return self.counts.gap(self._case(case, receiver, reference), receiver, reference, target)
 
+    def latex(self) -> str:
+        """Return a booktabs table of the SNRs at the target rate. Several seeds share a column."""
+        return paper.latex_table(self.counts)
+
     def plot(self) -> "Figure":
         """Draw the figure. It is no figure of pyplot's, so it opens no window."""
         from maed_unfold.evaluation.figures import draw
@@ -105,7 +109,7 @@ class Results:
         return draw(self.counts, self.panels, self.title, self.reference)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write results.json, results.csv, summary.md, ber.png and ber.pdf.
+        """Write results.json, results.csv, summary.md, ber.png, ber.pdf, table.tex and curves/.
 
         Args:
             folder: It is created if need be, and must not hold another run's work.
@@ -118,6 +122,8 @@ class Results:
         summary = self._summary()
         self.save_counts(folder, summary.record())
         write_text(folder / "summary.md", summary.markdown())
+        write_text(folder / "table.tex", self.latex())
+        paper.save_curves(self.counts, folder / "curves")
         save_figure(self.plot(), folder)
 
     def save_counts(self, folder: Path, findings: dict[str, Any] | None = None) -> None:
@@ -132,6 +138,7 @@ class Results:
             "config": self.config,
             **(findings or {}),
             "plan": self.counts.plan.record(),
+            "fingerprints": self.counts.plan.fingerprints,
         }
         points = list(self._points())
         write_text(folder / "results.json", stored.json_text(header, (t for _, t in points)))

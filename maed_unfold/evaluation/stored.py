@@ -19,7 +19,7 @@ from maed_unfold.files.run_record import differences, earlier_work
 from maed_unfold.moved import with_new_paths
 
 FORMAT = "maed-unfold-results"
-VERSION = 2
+VERSION = 3
 _MAX_BYTES = 2**30
 _ADVICE = "Choose another folder."
 _PLAN_PARTS = ("budget", "cases", "receivers")
@@ -54,6 +54,8 @@ def read_results(path: Path) -> Stored:
         points: Points = {}
         for row in header["points"]:
             points.setdefault((row["case"], row["id"]), {})[row["snr_db"]] = _read_point(row)
+        known = header.get("fingerprints", {})  # from version 3 on
+        header["fingerprints"] = {part: dict(digests) for part, digests in known.items()}
         header["seconds"] = {key: float(header["seconds"][key]) for key in ("receivers", "total")}
         header |= {key: dict(header[key]) for key in ("config", "plan", "versions", "timing")}
         header["plan"] = with_new_paths(header["plan"])
@@ -104,11 +106,18 @@ def stored_run(folder: Path, plan: Plan) -> Stored | None:
     # A run goes on with the decoder that began it.
     old, new = ({**whole, "decoder": None} for whole in (stored.plan, record))
     before, after = ({**whole, "cases": list(whole["cases"])} for whole in (old, new))
-    if changes := differences(before, after) or differences(old, new):
+    others = [c for part in plan.fingerprints for c in _changes(stored, part, plan, part)]
+    if changes := differences(before, after) or differences(old, new) or others:
         raise InputError(
             f"{folder} holds results of other settings ({'; '.join(changes[:2])[:200]}). {_ADVICE}"
         )
     return stored
+
+
+def _changes(stored: Stored, old_part: str, plan: Plan, part: str) -> list[str]:
+    """Name what differs in a receiver or link, beyond the settings that results spell out."""
+    old, new = stored.header["fingerprints"].get(old_part, {}), plan.fingerprints[part]
+    return [f"the {part} has another {key}" for key in old if old[key] != new.get(key)]
 
 
 def _is_outgrown(stored: Stored, plan: Plan) -> bool:
@@ -131,6 +140,10 @@ def take_points(counts: Counts, folder: Path) -> int:
         for case in (case for case in plan.cases if _as_stored(case.settings) == settings):
             for name, curve in case.curves.items():
                 if _as_stored(plan.entries[name].source) != source:
+                    continue
+                if _changes(stored, f"receiver {key}", plan, f"receiver {name}") or _changes(
+                    stored, f"link of {label}", plan, f"link of {case.label}"
+                ):
                     continue
                 held, needs_llrs = counts.curve(case, name), name in case.calibrated
                 for snr, point in points.items():

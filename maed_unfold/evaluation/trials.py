@@ -21,7 +21,7 @@ Sent = tuple[Any, Tensor | None]
 
 
 def make_trial(link: BaseLink, code_rate: float | None) -> "Trial":
-    return (PUSCHTrial if isinstance(link, PUSCHLink) else Trial)(link, code_rate)
+    return PUSCHTrial(link, code_rate) if isinstance(link, PUSCHLink) else Trial(link, code_rate)
 
 
 class Trial:

@@ -17,7 +17,7 @@ from maed_unfold.provenance import versions
 from maed_unfold.resources import shipped_folder
 
 FORMAT = "maed-unfold-checkpoint"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**30
 MAX_CONFIG_VALUES = 100_000
 _MAX_CONFIG_DEPTH = 20
@@ -29,6 +29,7 @@ _FIELDS = {
     "weights": dict,
     "config": dict,
     "seed": int,
+    "revision": int,
 }
 
 
@@ -43,6 +44,7 @@ class Checkpoint:
     config: dict[str, Any]
     seed: int
     training: dict[str, Any] | None = None  # what a run needs to go on; only last.ckpt has it
+    revision: int = 1  # of the receiver's weights, which version 1 of the format did not state
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -76,6 +78,7 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> Checkpoint:
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a maed-unfold checkpoint; another program wrote it.")
     check_version(path, stored.get("format_version"), VERSION)
+    stored.setdefault("revision", 1)
     for field, kind in {"format_version": int, **_FIELDS}.items():
         if not isinstance(stored.get(field), kind):
             raise InputError(f"{path} is damaged: its '{field}' is missing or of the wrong type.")
@@ -95,11 +98,15 @@ def read_checkpoint(name_or_path: str | os.PathLike[str]) -> Checkpoint:
     )
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+def as_stored(checkpoint: Checkpoint) -> dict[str, Any]:
     weights = {name: value.detach().cpu().clone() for name, value in checkpoint.weights.items()}
     header = {"format": FORMAT, "format_version": VERSION, "versions": versions()}
+    return {**header, **vars(checkpoint), "weights": weights}
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     buffer = io.BytesIO()
-    torch.save({**header, **vars(checkpoint), "weights": weights}, buffer)
+    torch.save(as_stored(checkpoint), buffer)
     write_bytes(path, buffer.getvalue())
 
 

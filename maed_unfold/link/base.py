@@ -11,6 +11,7 @@ from maed_unfold.channels.base import Split
 from maed_unfold.errors import InputError
 from maed_unfold.fingerprints import fingerprint
 from maed_unfold.link.jamming import BaseJammer
+from maed_unfold.receivers.base import BaseReceiver
 
 
 class Score(NamedTuple):
@@ -37,6 +38,10 @@ class Batch:
     def sent(self) -> Tensor:
         """A mask in the shape of `bits`, true for those that a user sent."""
         return torch.ones_like(self.bits, dtype=torch.bool)
+
+    def feedback(self) -> dict[str, Any]:
+        """Return what a receiver trains with beside the samples, such as a new `decoder`."""
+        return {}
 
     def mean_over_data(self, values: Tensor) -> Tensor:
         """Average over the bits that were sent in each block or frame, to (N,).
@@ -123,7 +128,7 @@ class BaseLink:
 
     def check_receiver(self, receiver: Any, name: str) -> None:
         """Raise `InputError` if the receiver cannot run on what this link draws."""
-        if not isinstance(receiver, self._receiver):
+        if not isinstance(receiver, BaseReceiver) or receiver.on_grids != self.is_grid:
             raise InputError(
                 f"{self._needs(self._receiver)}, and '{name}' is a {type(receiver).__name__}."
             )

@@ -232,7 +232,7 @@ class Link(BaseLink):
         return scores | ({} if failed is None else {"codeword": tallied(failed, burst=1)})
 
     def _draw_bits(self, blocks: int, given: Tensor | None, rng: Rng) -> Tensor:
-        shape = (blocks, *self.bit_mask.shape)
+        shape = (blocks, self.users, self.data_slots, self.constellation.bits_per_symbol)
         if given is None:
             return rng.bits(*shape)
         _check_shape("bits", given, shape)

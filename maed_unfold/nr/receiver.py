@@ -16,6 +16,7 @@ from maed_unfold.nr.grant import Grant, as_sionna_sends, read_configs, with_vers
 from maed_unfold.nr.layout import Layout
 from maed_unfold.phy.grid import Grid, as_tensor
 from maed_unfold.phy.ldpc_decoder import ITERATIONS
+from maed_unfold.receivers.base import uncompiled
 from maed_unfold.receivers.grid_base import GridDetection, GridGenie, GridReceiver
 from maed_unfold.receivers.restoring import load
 
@@ -73,7 +74,8 @@ class PUSCHReceiver(nn.Module):
         if dmrs_reference is None:
             _warn_of_other_base_graph(configs, self.grants)
         detector = receiver if isinstance(receiver, nn.Module) else load(receiver or "g-maed")
-        if not isinstance(detector, GridReceiver):
+        detector = uncompiled(detector)
+        if not getattr(detector, "on_grids", False):
             raise InputError(
                 f"{type(detector).__name__} does not detect OFDM grids. PUSCH needs one that "
                 'does, such as "g-maed".'

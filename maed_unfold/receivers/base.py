@@ -43,6 +43,8 @@ class BaseReceiver(nn.Module):
     """Whether a grid receiver takes a `prior` and a `decoder`. Others ignore both."""
     on_grids: bool = False
     """Whether it takes OFDM grids. If not, it takes flat blocks of one `constellation`."""
+    revision: ClassVar[int] = 1
+    """Raise it when the class's weights change their meaning, and override `migrate`."""
     constellation: Constellation
     detect: Callable[..., Any]
 
@@ -119,6 +121,15 @@ class BaseReceiver(nn.Module):
             antennas: B, for quantities that scale with it.
         """
         return {}
+
+    def migrate(self, weights: dict[str, Tensor], revision: int) -> dict[str, Tensor]:
+        """Return stored weights in this revision's form.
+
+        Args:
+            weights: A checkpoint's.
+            revision: The earlier one that wrote them.
+        """
+        return weights
 
     def _trace(self, call: Callable[[], Any]) -> list[Any]:
         """Go through the ordinary call, so that whatever a subclass overrides has its effect."""
@@ -271,17 +282,23 @@ class GridReceiver(BaseReceiver):
         __call__ = forward
 
 
-def as_receiver(thing: Any, name: str = "The receiver") -> BaseReceiver:
-    """Return a receiver as it is, or the one that `torch.compile` wrapped. Refuse all else.
+def uncompiled(thing: Any) -> Any:
+    """Return the receiver that `torch.compile` wrapped, and all else as it is.
 
     The wrapper hides the class and renames the weights. In its place comes a receiver that shares
     the wrapped one's weights and hooks, and is compiled as by `nn.Module.compile`.
     """
     inner = getattr(thing, "_orig_mod", None)
-    if isinstance(inner, BaseReceiver):
-        twin = copy.copy(inner)
-        twin._compiled_call_impl = thing.dynamo_ctx(twin._call_impl)
-        return twin
+    if not isinstance(inner, BaseReceiver):
+        return thing
+    twin = copy.copy(inner)
+    twin._compiled_call_impl = thing.dynamo_ctx(twin._call_impl)
+    return twin
+
+
+def as_receiver(thing: Any, name: str = "The receiver") -> BaseReceiver:
+    """Return a receiver, compiled or not, and refuse all else."""
+    thing = uncompiled(thing)
     if not isinstance(thing, BaseReceiver):
         raise InputError(
             f"{name} must be a maed_unfold.Receiver, GridReceiver or Unfolded, "

@@ -63,7 +63,9 @@ class Journal:
             return None
         self._end = self._file.tell()
         parts = torch.load(io.BytesIO(content), "cpu", weights_only=True)
-        return [Examined(rows, *map(as_arrays, named), carried) for rows, *named, carried in parts]
+        return [
+            Examined._make([rows, *map(as_arrays, named), last]) for rows, *named, last in parts
+        ]
 
     def note(self, piece: Piece, parts: list[Examined]) -> None:
         if self._path is None:
@@ -110,7 +112,7 @@ class _Describer(pickle.Pickler):
     def persistent_id(self, thing: Any) -> Any:
         if isinstance(thing, torch.Tensor):
             values = np.ascontiguousarray(thing.numpy(force=True))
-            return str(thing.dtype), values.shape, hashlib.sha256(values).digest()
+            return str(thing.dtype), values.shape, hashlib.sha256(values.data).digest()
         if isinstance(thing, set | frozenset):
             return sorted(map(repr, thing))
         if dataclasses.is_dataclass(thing) and not isinstance(thing, type):

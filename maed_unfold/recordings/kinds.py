@@ -16,7 +16,7 @@ from maed_unfold.nr.receiver import PUSCHReceiver
 from maed_unfold.phy.constellation import Constellation
 from maed_unfold.phy.grid import Grid
 from maed_unfold.phy.waveform import Waveform
-from maed_unfold.receivers.base import Receiver
+from maed_unfold.receivers.base import Receiver, uncompiled
 from maed_unfold.receivers.grid_base import GridReceiver
 from maed_unfold.receivers.restoring import load
 from maed_unfold.recordings.added_jammer import AddedJammer
@@ -47,7 +47,7 @@ def plan(
     source: Source, frame: Description, receiver: Any, constellation: Any, jam: Any, run: Run
 ) -> Task:
     """Check that the arguments of `detect` belong together, and open the recording."""
-    receiver = load(receiver) if isinstance(receiver, str | os.PathLike) else receiver
+    receiver = load(receiver) if isinstance(receiver, str | os.PathLike) else uncompiled(receiver)
     jam = jam if jam is None or isinstance(jam, AddedJammer) else AddedJammer(jam)
     if isinstance(frame, Tensor | np.ndarray):
         constellation = constellation or getattr(receiver, "constellation", USUAL_CONSTELLATION)
@@ -150,7 +150,7 @@ def _format_of_pilots(source: Source, pilots: Any, constellation: Any) -> BlockF
 def _blind(receiver: Any, kind: type[Kind], recording: str, run: Run) -> Kind:
     """Return the receiver ready to run. The caller's own keeps its device and its mode."""
     usual = "w_maed" if kind is Receiver else "g_maed"
-    if not isinstance(receiver, kind):
+    if getattr(receiver, "on_grids", None) != kind.on_grids:
         label = getattr(receiver, "label", type(receiver).__name__)
         raise InputError(f"{label} does not detect {recording}. Choose another, such as {usual}.")
     if receiver.needs:

@@ -1,19 +1,18 @@
 """Training data: drawn on the training device, each batch from a seed of its own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
 
-from maed_unfold.errors import InputError, check_count
+from maed_unfold.errors import check_count
 from maed_unfold.randomness import derive_seed
-from maed_unfold.training.scenarios import Scenario, choose_at_random, choose_in_turn
-from maed_unfold.training.schedule import Progress, Schedule
+from maed_unfold.training.recipes import scenarios_for
+from maed_unfold.training.scenarios import check_batch, choose_at_random, choose_in_turn
 
-MAX_BATCH_SAMPLES = 2**26
-_VALIDATION_BATCH = 5  # flat blocks; frames go one by one, so that each scenario gets its turn
+_VALIDATION_BATCH = 5
 
 
 @dataclass(frozen=True)
@@ -22,75 +21,75 @@ class Batches:
 
     draw: Callable[[int], Any]
     starts: range
+    done: Callable[[], int] = int  # the batches that a checkpoint within an epoch has behind it
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self.draw, self.starts)
+        yield from map(self.draw, self.starts[self.done() :])
 
 
-class SimulatedData(LightningDataModule):
-    """New blocks for each step and process, and the same validation blocks for all."""
+class LinkDataModule(LightningDataModule):
+    """New blocks or frames for each step and process, and the same validation ones for all.
+
+    Args:
+        link: A link, a `Scenario`, or a list of them, as for `train`.
+        snr_db: One SNR, or the lowest and highest of a uniform range, as for `train`.
+        blocks_per_epoch: Over all processes, rounded up to whole batches.
+        validation_blocks: The same after every epoch, and never trained on.
+        batch_size: For each process.
+        seed: Decides all draws.
+        in_turn: Whether the links take turns, and validation goes block by block. Otherwise each
+            batch takes a link at random, which gives each its share only in a long run.
+    """
 
     def __init__(
         self,
-        scenarios: list[Scenario],
-        schedule: Schedule,
-        progress: Progress,
-        seed: int,
-        blocks_per_epoch: int,
-        validation_blocks: int,
+        link: Any,
+        *,
+        snr_db: float | Sequence[float] | None = None,
+        blocks_per_epoch: int = 400,
+        validation_blocks: int = 160,
+        batch_size: int = 8,
+        seed: int = 0,
+        in_turn: bool = False,
     ) -> None:
         super().__init__()
-        self.scenarios, self.schedule = scenarios, schedule
-        self.progress, self.seed, self.is_flat = progress, seed, scenarios[0].is_flat
+        self.scenarios = scenarios_for(link, snr_db)
         self.blocks_per_epoch = check_count("blocks_per_epoch", blocks_per_epoch, 1, 10**12)
         self.validation_blocks = check_count("validation_blocks", validation_blocks, 1, 10**9)
-        samples = max(scenario.samples for scenario in scenarios)
-        if max(schedule.batch_sizes) * samples > MAX_BATCH_SAMPLES:
-            raise InputError(
-                f"A batch of {max(schedule.batch_sizes)} blocks of {samples} samples is past the "
-                f"limit of {MAX_BATCH_SAMPLES} samples. Lower batch_sizes."
-            )
+        self.batch_size = check_batch(self.scenarios, check_count("batch_size", batch_size))
+        self.seed, self.in_turn = check_count("seed", seed, 0), in_turn
+        self.first_block = 0  # of the next epoch, if it was interrupted
 
     def train_dataloader(self) -> Batches:
-        """Return what is left of the present epoch, rounded up to whole steps."""
-        assert self.trainer is not None
-        size = self.schedule.batch_size(self.progress)
-        stream = ("training", self.progress.epoch, self.trainer.global_rank)
-        processes, rank = self.trainer.world_size, self.trainer.global_rank
-        starts = range(self.progress.blocks, self.blocks_per_epoch, size * processes)
+        trainer, size = self.trainer, self.batch_size
+        processes, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        whole = range(0, self.blocks_per_epoch, size * processes)
 
         def draw(start: int) -> Any:
-            # Lightning may fetch ahead, so the step is counted from the epoch's first.
-            step = first_step + starts.index(start)
-            return self._draw(stream, size, start, turn=step * processes + rank)
+            epoch = trainer.current_epoch if trainer else 0
+            turn = (epoch * len(whole) + start // whole.step) * processes + rank
+            return self._draw(("training", epoch, rank, start), size, turn)
 
-        first_step = self.progress.step
-        return Batches(draw, starts)
+        def done() -> int:
+            return trainer.fit_loop.batch_idx + 1 if trainer and trainer.training else 0
+
+        return Batches(draw, range(self.first_block, whole.stop, whole.step), done)
 
     def val_dataloader(self) -> Batches:
-        most = _VALIDATION_BATCH if self.is_flat else 1
+        most, total = 1 if self.in_turn else _VALIDATION_BATCH, self.validation_blocks
+        return Batches(
+            lambda start: self._draw(("validation", start), min(most, total - start), start),
+            range(0, total, most),
+        )
 
-        def draw(start: int) -> Any:
-            size = min(most, self.validation_blocks - start)
-            return self._draw(("validation",), size, start, turn=start)
-
-        return Batches(draw, range(0, self.validation_blocks, most))
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         return batch  # it was drawn there
 
-    def _draw(self, stream: tuple[str | int, ...], size: int, start: int, turn: int) -> Any:
-        assert self.trainer is not None
-        seed = derive_seed(self.seed, *stream, start)
-        # A run on grids has few steps, too few for chance to give each scenario its share.
-        scenario = (
-            choose_at_random(self.scenarios, seed)
-            if self.is_flat
-            else choose_in_turn(self.scenarios, turn)
-        )
-        return scenario.draw(size, seed, self.trainer.strategy.root_device)
+    def _draw(self, stream: tuple[str | int, ...], size: int, turn: int) -> Any:
+        seed, among = derive_seed(self.seed, *stream), self.scenarios
+        scenario = choose_in_turn(among, turn) if self.in_turn else choose_at_random(among, seed)
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        return scenario.draw(size, seed, device)

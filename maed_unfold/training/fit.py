@@ -4,15 +4,17 @@ import logging
 import os
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.strategies import DDPStrategy
 
 from maed_unfold.distributed import ProcessGroup
-from maed_unfold.training.module import Training
+from maed_unfold.training.course import Course
 from maed_unfold.training.saving import StopOnSignal
 
 
@@ -40,7 +42,7 @@ class _Joined(LightningEnvironment):
         """Leave torchrun's variables for the next job of a sweep."""
 
 
-def fit(training: Training, group: ProcessGroup, callbacks: Sequence[Callback] = ()) -> None:
+def fit(course: Course, group: ProcessGroup, callbacks: Sequence[Callback], **options: Any) -> None:
     """Train until the schedule ends, or raise `Interrupted` or `Diverged` in all processes."""
     device, rank, processes = group.device, group.rank, group.size
     for name in ("lightning.pytorch", "lightning.fabric"):
@@ -58,16 +60,18 @@ def fit(training: Training, group: ProcessGroup, callbacks: Sequence[Callback] =
             num_nodes=processes,
             strategy=DDPStrategy() if processes > 1 else "auto",
             plugins=_Joined(rank),
-            callbacks=[stop, *callbacks],
-            max_epochs=-1,
+            callbacks=[stop, course, *callbacks],
+            max_epochs=course.schedule.max_epochs or -1,
+            gradient_clip_val=course.schedule.clip_norm,
+            accumulate_grad_batches=course.schedule.accumulate,
             reload_dataloaders_every_n_epochs=1,  # for the batch size
-            num_sanity_val_steps=0 if training.progress.step else -1,
-            use_distributed_sampler=False,
-            inference_mode=False,
-            logger=False,
-            enable_checkpointing=False,
+            num_sanity_val_steps=0 if course.best_weights else -1,
+            log_every_n_steps=1,
+            enable_autolog_hparams=False,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
             enable_model_summary=False,
-            enable_progress_bar=False,
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+            **options,
         )
-        trainer.fit(training, datamodule=training.data)
+        trainer.fit(course.module, course.data)
         trainer.strategy.barrier()

@@ -1,82 +1,74 @@
-"""Losses. Two give easy and hard blocks an equal say, though their errors differ a thousandfold."""
+"""Losses. Most give easy and hard blocks an equal say, though their errors differ widely."""
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from maed_unfold.errors import InputError, check_number, unknown
-from maed_unfold.link.simulator import Blocks
-from maed_unfold.receivers.base import Receiver
-from maed_unfold.receivers.restoring import AnyReceiver
 
-
-def detect(receiver: AnyReceiver, batch: Any) -> Any:
-    """Run a receiver on simulated blocks or frames."""
-    if isinstance(receiver, Receiver):
-        return receiver.detect_blocks(batch)
-    return receiver.detect_frames(batch)
-
-
-def mean_over_data(values: Tensor, batch: Any) -> Tensor:
-    """Average values (N, ...), one for each bit, over the data bits of each block or frame."""
-    if isinstance(batch, Blocks):
-        return values.mean((1, 2, 3))
-    sent = batch.grid.bit_mask & batch.active[..., None, None, None]  # a silent user sends none
-    return values.where(sent, 0).flatten(1).sum(1) / sent.flatten(1).sum(1).clamp_min(1)
+Loss = Callable[[Sequence[Any], Any], Tensor]
+_KINDS = ("weighted", "log", "layers", "plain")
 
 
 def cross_entropy(found: Any, batch: Any) -> Tensor:
-    """Return each block's binary cross-entropy (N,) in nats per bit, or NaN for an invalid one."""
+    """Return each block's binary cross-entropy (N,) in nats per bit, or NaN for an invalid one.
+
+    Args:
+        found: A receiver's result, or one layer's.
+        batch: The blocks or frames that it is of. Only data bits that were sent count.
+    """
     if found.llrs is None:
-        raise InputError("Training needs LLRs, and this receiver's detect returns none.")
+        raise InputError("Training needs LLRs, and this receiver returns none.")
     sent = batch.bits.to(found.llrs.dtype)
     entropy = binary_cross_entropy_with_logits(found.llrs, sent, reduction="none")
-    entropy = mean_over_data(entropy, batch)
+    entropy = batch.mean_over_data(entropy)
     return entropy if found.valid is None else entropy.where(found.valid, math.nan)
 
 
-class PlainLoss(nn.Module):
-    """The cross-entropy itself, in which the hardest blocks have the most say."""
+class NamedLoss:
+    """One of the shipped losses, of each block's cross-entropy c_t in layer t = 1 ... L.
 
-    def forward(self, found: Any, batch: Any) -> Tensor:
-        return cross_entropy(found, batch)
+    plain:     c_L, in which the hardest blocks have the most say
+    weighted:  c_L / max(c_L of the untrained receiver, floor), the paper's
+    log:       log(c_L + floor)
+    layers:    Σ_t t log(c_t + floor) / Σ_t t
+    """
 
+    def __init__(self, kind: str, floor: float, untrained: Any) -> None:
+        if kind not in _KINDS:
+            raise unknown("loss", kind, _KINDS)
+        self.kind, self.floor = kind, check_number("The loss's floor", floor, 1e-12, 1)
+        if kind == "weighted":
+            self.baseline = copy.deepcopy(untrained).requires_grad_(False).eval()
 
-class WeightedLoss(nn.Module):
-    """The paper's loss: each block's cross-entropy over that of the frozen, untrained receiver."""
-
-    def __init__(self, untrained: AnyReceiver, floor: float) -> None:
-        super().__init__()
-        self.baseline, self.floor = copy.deepcopy(untrained).requires_grad_(False).eval(), floor
-
-    def forward(self, found: Any, batch: Any) -> Tensor:
-        with torch.no_grad():
-            baseline = cross_entropy(detect(self.baseline, batch), batch)
-        return cross_entropy(found, batch) / baseline.clamp_min(self.floor)
-
-
-class LogLoss(nn.Module):
-    """log(cross-entropy + floor), which weighs each block by its own present loss."""
-
-    def __init__(self, floor: float) -> None:
-        super().__init__()
-        self.floor = floor
-
-    def forward(self, found: Any, batch: Any) -> Tensor:
-        return (cross_entropy(found, batch) + self.floor).log()
+    def __call__(self, layers: Sequence[Any], batch: Any) -> Tensor:
+        if self.kind == "layers":
+            each = [(cross_entropy(found, batch) + self.floor).log() for found in layers]
+            depths = torch.arange(1, len(each) + 1).to(each[0])
+            return depths @ torch.stack(each) / depths.sum()
+        entropy = cross_entropy(layers[-1], batch)
+        if self.kind == "weighted":
+            with torch.no_grad():
+                untrained = self.baseline.to(entropy.device).detect_batch(batch)
+            return entropy / cross_entropy(untrained, batch).clamp_min(self.floor)
+        return (entropy + self.floor).log() if self.kind == "log" else entropy
 
 
-def make_loss(kind: str, floor: float, untrained: AnyReceiver) -> nn.Module:
-    """Return a module that maps a detection and its blocks to one loss for each block."""
-    floor = check_number("The loss's floor", floor, 1e-12, 1)
-    if kind == "weighted":
-        return WeightedLoss(untrained, floor)
-    if kind == "log":
-        return LogLoss(floor)
-    if kind == "plain":
-        return PlainLoss()
-    raise unknown("loss", kind, ("weighted", "log", "plain"))
+def losses_of(receiver: Any, loss: Loss, batch: Any) -> tuple[Tensor, Any]:
+    """Return each block's loss (N,), and the receiver's result."""
+    last_only = isinstance(loss, NamedLoss) and loss.kind != "layers"
+    feedback = batch.feedback()
+    if last_only:
+        layers = [receiver.detect_batch(batch, **feedback)]
+    else:
+        layers = receiver.trace_batch(batch, **feedback)
+    values, blocks = loss(layers, batch), len(batch.y)
+    if not isinstance(values, Tensor) or values.shape not in ((), (blocks,)) or values.is_complex():
+        given = f"{values.dtype} {tuple(values.shape)}" if isinstance(values, Tensor) else values
+        raise InputError(f"A loss must return a real tensor () or ({blocks},), not {given}.")
+    return values.expand(blocks), layers[-1]

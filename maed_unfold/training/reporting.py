@@ -1,4 +1,4 @@
-"""What a run shows: a progress bar, a line for each epoch, and TensorBoard events."""
+"""What a run shows: a progress bar, a line for each epoch, and what it tells the loggers."""
 
 import errno
 import threading
@@ -7,31 +7,50 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from maed_unfold.errors import InputError
 from maed_unfold.progress import progress_bar
-from maed_unfold.training.module import Training
+from maed_unfold.training.course import Course
 
 _ROW = "{:>5}  {:>10}  {:>13}  {:>15}  {:>14}"
 
 
-@contextmanager
-def event_writer(folder: Path, step: int) -> Iterator[SummaryWriter]:
-    """Write TensorBoard events after `step`, and report a full disk in one line."""
-    usual = threading.excepthook
-    # The writer's thread fails first, and the next call to the writer raises the same error.
-    threading.excepthook = lambda failure: _is_full(failure.exc_value) or usual(failure)
-    try:
+class Events(TensorBoardLogger):
+    """Writes TensorBoard events into `folder` itself, from `step` on."""
+
+    def __init__(self, folder: Path, step: int) -> None:
         # A killed run has logged steps past its checkpoint, which TensorBoard is to forget.
-        with SummaryWriter(str(folder), purge_step=step + 1) as writer:
-            yield writer
+        super().__init__(folder, name="", version="", purge_step=step + 1)
+
+    def save(self) -> None:
+        """Write no hparams.yaml: the checkpoints hold the config."""
+
+    def draw_weights(self, schedules: dict[str, Any], step: int) -> None:
+        for name, values in schedules.items():
+            figure = Figure(figsize=(4.5, 3), dpi=90)
+            axes = figure.add_axes((0.18, 0.16, 0.78, 0.8), xlabel="layer", ylabel=name)
+            axes.plot(values.detach().cpu().numpy(), marker=".")
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.grid(alpha=0.3)
+            self.experiment.add_figure(f"layers/{name}", figure, step)
+
+
+@contextmanager
+def naming_a_full_disk(folder: Path | None) -> Iterator[None]:
+    def is_full(error: BaseException | None) -> bool:
+        return getattr(error, "errno", 0) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+    usual = threading.excepthook
+    # The thread that writes events fails first, and the next call to it raises the same error.
+    threading.excepthook = lambda failure: is_full(failure.exc_value) or usual(failure)
+    try:
+        yield
     except OSError as error:
-        if not _is_full(error):
+        if folder is None or not is_full(error):
             raise
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Make room, and resume its last.ckpt."
@@ -40,89 +59,55 @@ def event_writer(folder: Path, step: int) -> Iterator[SummaryWriter]:
         threading.excepthook = usual
 
 
-class Bar(Callback):
-    """A progress bar. Lightning's own would count epochs from where a run was last resumed."""
+class Report(Callback):
+    """Shows the bar and the table, and logs what the module does not know."""
 
-    def __init__(self, training: Training) -> None:
-        self.progress, self.total = training.progress, training.data.blocks_per_epoch
-        self.unit = "block" if training.data.is_flat else "frame"
-        self.bar = progress_bar(show=False)
+    def __init__(self, course: Course, show_bar: bool, verbose: bool) -> None:
+        self.course, self.progress = course, course.progress
+        self.show_bar, self.verbose = show_bar, verbose
+        self.bar, self.batch_size = progress_bar(show=False), 0
+        self._print("epoch", "batch size", "training loss", "validation loss", "validation BER")
 
     def on_train_epoch_start(self, *_: Any) -> None:
+        data, self.batch_size = self.course.data, self.course.data.batch_size
         self.bar = progress_bar(
+            show=self.show_bar,
             desc=f"epoch {self.progress.epoch + 1}",
             initial=self.progress.blocks,
-            total=self.total,
-            unit=self.unit,
+            total=data.blocks_per_epoch,
+            unit=getattr(data.scenarios[0].link, "unit", "block"),
             leave=False,
         )
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self.bar.update(min(self.progress.blocks, self.total) - self.bar.n)
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self.bar.update(min(self.progress.blocks, self.bar.total or 0) - self.bar.n)
+        if not trainer.fit_loop._should_accumulate():
+            rate = trainer.optimizers[0].param_groups[0]["lr"]
+            scalars = {"train/batch_size": self.batch_size, "train/learning_rate": rate}
+            self._log(trainer, scalars | {"train/skipped_steps": self.progress.skipped_steps})
 
-    def on_validation_end(self, *_: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.close()
+        (loss, ber), first = module.scores.values(), trainer.sanity_checking
+        trained = "" if first else f"{self.course.epoch_loss:.4f}"
+        self._print(
+            self.progress.epoch, self.batch_size or "", trained, f"{loss:.4f}", f"{ber:.2e}"
+        )
+        # Lightning logs nothing of its sanity check.
+        self._log(trainer, module.scores if first else {"train/epoch_loss": self.course.epoch_loss})
+        for events in (logger for logger in trainer.loggers if isinstance(logger, Events)):
+            antennas = getattr(self.course.data.scenarios[0].link, "antennas", 1)
+            schedules: Any = getattr(module.receiver, "schedules", lambda _: {})
+            events.draw_weights(schedules(antennas), self.progress.step)
+            events.experiment.flush()
 
     def on_exception(self, *_: Any) -> None:
         self.bar.close()
 
+    def _log(self, trainer: Trainer, scalars: dict[str, float]) -> None:
+        for logger in trainer.loggers:
+            logger.log_metrics(scalars, self.progress.step)
 
-class Table(Callback):
-    """Prints a line for each epoch."""
-
-    def __init__(self, training: Training) -> None:
-        self.training, self.progress, self.batch_size = training, training.progress, 0
-
-    def on_fit_start(self, *_: Any) -> None:
-        heads = ("epoch", "batch size", "training loss", "validation loss", "validation BER")
-        print(_ROW.format(*heads), flush=True)
-
-    def on_train_epoch_start(self, *_: Any) -> None:
-        self.batch_size = self.training.schedule.batch_size(self.progress)
-
-    def on_validation_end(self, *_: Any) -> None:
-        scores = self.training.scores
-        trained = f"{scores['train/epoch_loss']:.4f}" if self.progress.epoch else ""
-        loss, ber = f"{scores['validation/loss']:.4f}", f"{scores['validation/ber']:.2e}"
-        row = _ROW.format(self.progress.epoch, self.batch_size or "", trained, loss, ber)
-        print(row, flush=True)
-
-
-class Events(Callback):
-    """Logs to TensorBoard, against the steps since the run first began.
-
-    Lightning's `log` would count from the last resume, and drop the scores before training.
-    """
-
-    def __init__(self, training: Training, writer: SummaryWriter) -> None:
-        self.training, self.progress, self.writer = training, training.progress, writer
-
-    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, *_: Any) -> None:
-        self._log(outputs)
-
-    def on_validation_end(self, *_: Any) -> None:
-        self._log(self.training.scores)
-        self.draw_weights()
-        self.writer.flush()
-
-    def draw_weights(self) -> None:
-        schedules: Any = getattr(self.training.receiver, "schedules", lambda antennas: {})
-        for name, values in schedules(self.training.data.scenarios[0].link.antennas).items():
-            self.writer.add_figure(f"layers/{name}", _plot(name, values), self.progress.step)
-
-    def _log(self, scalars: dict[str, float]) -> None:
-        for tag, value in scalars.items():
-            self.writer.add_scalar(tag, value, self.progress.step)
-
-
-def _is_full(error: BaseException | None) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def _plot(name: str, values: Tensor) -> Figure:
-    figure = Figure(figsize=(4.5, 3), dpi=90)
-    axes = figure.add_axes((0.18, 0.16, 0.78, 0.8), xlabel="layer", ylabel=name)
-    axes.plot(values.detach().cpu().numpy(), marker=".")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.grid(alpha=0.3)
-    return figure
+    def _print(self, *row: Any) -> None:
+        if self.verbose:
+            print(_ROW.format(*row), flush=True)

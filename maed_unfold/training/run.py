@@ -2,76 +2,122 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
 
-from maed_unfold.distributed import ProcessGroup, start_processes
+from maed_unfold.distributed import ProcessGroup, launched_rank, start_processes
 from maed_unfold.errors import InputError, Stopped
-from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.checkpoints import Checkpoint
-from maed_unfold.receivers.restoring import AnyReceiver
-from maed_unfold.training.data import SimulatedData
+from maed_unfold.files.output_folder import claimed
+from maed_unfold.progress import notice
+from maed_unfold.training.course import Course
 from maed_unfold.training.fit import fit
 from maed_unfold.training.folder import find_start
-from maed_unfold.training.losses import make_loss
-from maed_unfold.training.module import Diverged, Training
-from maed_unfold.training.recipes import Settings
-from maed_unfold.training.reporting import Bar, Events, Table, event_writer
+from maed_unfold.training.module import Diverged
+from maed_unfold.training.reporting import Events, Report, naming_a_full_disk
 from maed_unfold.training.saving import Interrupted, Saver
-from maed_unfold.training.scenarios import Scenario
-from maed_unfold.training.schedule import Progress, Schedule
 
 
-def run(
-    receiver: AnyReceiver,
-    scenarios: list[Scenario],
-    settings: Settings,
-    max_epochs: int | None,
-    header: Checkpoint,
-    *,
-    folder: Path | None,
-    resume: Path | None,
-    device: torch.device,
-    processes: int,
-    show_bar: bool,
-    verbose: bool,
-) -> None:
-    """Train `receiver`. `header` holds all of its checkpoints but the weights and the state."""
-    with _trainable(receiver, undo=folder is not None):
-        training = _build(receiver, scenarios, settings, max_epochs, header.seed)
-        if start := find_start(folder, resume, header.config):
-            path, checkpoint = start
+@dataclass
+class Run:
+    """`header` holds all of its checkpoints but the weights and the state."""
+
+    course: Course
+    header: Checkpoint
+    folder: Path | None
+    callbacks: list[Callback]
+    loggers: list[Logger]
+    show_bar: bool
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        for given, kind in ((self.callbacks, Callback), (self.loggers, Logger)):
+            for wrong in (each for each in given if not isinstance(each, kind)):
+                raise InputError(f"Expected a lightning.pytorch {kind.__name__}, not {wrong!r}.")
+
+    def __call__(self, resume: Path | None, device: torch.device, processes: int) -> None:
+        """Train, and leave the best weights in the receiver."""
+        with claimed(None if launched_rank() else self.folder):
+            self._resume(resume)
+            with start_processes(device, processes, self._follow) as group:
+                (self._follow if group.rank else self._lead)(group)
+        if self.course.best_weights:
+            self.course.module.receiver.load_state_dict(self.course.best_weights)
+
+    def _resume(self, resume: Path | None) -> None:
+        receiver = self.course.module.receiver
+        if not (start := find_start(self.folder, resume, self.header)):
+            return
+        (path, checkpoint), migrated = start, start[1].revision != self.header.revision
+        try:
+            self.course.resume(checkpoint, migrated)
+        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            cause = error if isinstance(error, ValueError) else "its training state does not fit"
+            raise InputError(f"{path} is damaged: {cause}.") from error
+        if migrated and not launched_rank():
+            notice(
+                f"{path} is of an earlier {receiver.label}, which had other parameters. The run "
+                "goes on from its migrated weights, with a new optimiser."
+            )
+
+    def _fit(self, group: ProcessGroup, *own: Callback) -> None:
+        events = [Events(self.folder, self.course.progress.step)] if self.folder else []
+        options: Any = {"logger": [*events, *self.loggers], "default_root_dir": self.folder}
+        fit(self.course, group, [*own, *self.callbacks], **options)
+
+    def _follow(self, group: ProcessGroup) -> None:
+        """Train in silence. The leader meets the same ends, and reports them."""
+        if not self.course.schedule.is_over(self.course.progress):
+            with suppress(Interrupted, Diverged):
+                self._fit(group)
+
+    def _lead(self, group: ProcessGroup) -> None:
+        """Train as the process that writes the checkpoints and speaks to the user."""
+        course, folder, progress = self.course, self.folder, self.course.progress
+        say = partial(print, flush=True) if self.verbose else str
+        what = " for ".join(filter(None, (course.module.receiver.label, self.header.constellation)))
+        savers = [Saver(course, folder, self.header)] if folder else []
+        if course.schedule.is_over(progress):
+            for saver in savers:
+                saver.save()
+            say(f"The run of {what} already ended with epoch {progress.epoch}.")
+        else:
+            since = f" from step {progress.step}" if progress.step else ""
+            where = f"{group.size} × {group.device.type}" if group.size > 1 else group.device
+            say(f"Training {what} on {where}{since}." + (f" Output: {folder}" if folder else ""))
             try:
-                training.resume(checkpoint.weights, checkpoint.training or {})
-            except ValueError as error:
-                raise InputError(f"{path} is damaged: {error}.") from error
-        if folder is not None:
-            make_writable_folder(folder)
-        with start_processes(device, processes, partial(_follow, training)) as group:
-            if group.rank:
-                _follow(training, group)
-            else:
-                _lead(training, group, header, folder, show_bar, verbose)
-        if training.best_weights:
-            receiver.load_state_dict(training.best_weights)
+                with naming_a_full_disk(folder):
+                    self._fit(group, *savers, Report(course, self.show_bar, self.verbose))
+            except Interrupted as interruption:
+                raise Stopped(interruption.args[0], progress.step) from None
+
+        if progress.skipped_steps:
+            say(f"Skipped {progress.skipped_steps} step(s) whose loss or gradient was not finite.")
+        if not course.schedule.is_complete(progress):
+            cause = "A callback" if progress.stopped else "max_epochs"
+            say(f"{cause} ended the run before its schedule did.")
+        if progress.best_epoch:
+            say(f"The best weights are those of epoch {progress.best_epoch}.")
+        else:
+            notice("no epoch improved on the starting weights, so they stay. Try another rate.")
 
 
 @contextmanager
-def _trainable(receiver: AnyReceiver, undo: bool) -> Iterator[None]:
-    """Unfreeze the receiver for a while. With `undo`, a run that fails leaves its weights alone."""
+def unfrozen(receiver: torch.nn.Module, undo: bool) -> Iterator[None]:
+    """Freeze the receiver after training. With `undo`, a run that fails leaves it as it was."""
     weights, initial = list(receiver.parameters()), copy.deepcopy(receiver.state_dict())
-    if not weights:
-        raise InputError(f"{receiver.label} has no weights to train. SO-, W- and G-MAED have.")
     home, learned, mode = weights[0].device, [w.requires_grad for w in weights], receiver.training
-    if not any(learned):
-        receiver.requires_grad_()
     try:
         with torch.enable_grad():
-            receiver.train()
             yield
     except BaseException:
         if undo:
@@ -83,68 +129,3 @@ def _trainable(receiver: AnyReceiver, undo: bool) -> Iterator[None]:
     finally:
         receiver.to(home).zero_grad()
     receiver.requires_grad_(False).eval()
-
-
-def _build(
-    receiver: AnyReceiver,
-    scenarios: list[Scenario],
-    settings: Settings,
-    max_epochs: int | None,
-    seed: int,
-) -> Training:
-    schedule = Schedule(
-        settings["batch_sizes"],
-        settings["patience"],
-        settings["learning_rate"],
-        settings["final_learning_rate"],
-        settings["decay_epochs"],
-        settings["clip_norm"],
-        max_epochs,
-    )
-    sizes = settings["blocks_per_epoch"], settings["validation_blocks"]
-    data = SimulatedData(scenarios, schedule, Progress(), seed, *sizes)
-    return Training(receiver, make_loss(settings["loss"], settings["loss_floor"], receiver), data)
-
-
-def _follow(training: Training, group: ProcessGroup) -> None:
-    """Train in silence. The leader meets the same ends, and reports them."""
-    if not training.schedule.is_over(training.progress):
-        with suppress(Interrupted, Diverged):
-            fit(training, group)
-
-
-def _lead(
-    training: Training,
-    group: ProcessGroup,
-    header: Checkpoint,
-    folder: Path | None,
-    show_bar: bool,
-    verbose: bool,
-) -> None:
-    """Train as the process that writes the checkpoints and speaks to the user."""
-    progress, schedule = training.progress, training.schedule
-    say = partial(print, flush=True) if verbose else str
-    what = " for ".join(filter(None, (training.receiver.label, header.constellation)))
-    if schedule.is_over(progress):
-        if folder is not None:
-            Saver(training, folder, header).save()
-        say(f"The run of {what} already ended with epoch {progress.epoch}.")
-    else:
-        since = f" from step {progress.step}" if progress.step else ""
-        where = f"{group.size} × {group.device.type}" if group.size > 1 else group.device
-        say(f"Training {what} on {where}{since}." + (f" Output: {folder}" if folder else ""))
-        with ExitStack() as stack:
-            callbacks: list[Callback] = [Bar(training)] if show_bar else []
-            if folder is not None:
-                writer = stack.enter_context(event_writer(folder, progress.step))
-                callbacks += [Saver(training, folder, header), Events(training, writer)]
-            try:
-                fit(training, group, [*callbacks, *([Table(training)] if verbose else [])])
-            except Interrupted as interruption:
-                raise Stopped(interruption.signal_number, progress.step) from None
-
-    if progress.skipped_steps:
-        say(f"Skipped {progress.skipped_steps} step(s) whose loss or gradient was not finite.")
-    if not schedule.is_complete(progress):
-        say("max_epochs ended the run before its schedule did.")
-    say(f"The best weights are those of epoch {progress.best_epoch}.")

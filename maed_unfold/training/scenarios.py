@@ -1,6 +1,6 @@
 """What a batch is drawn from: a link, with the ranges of its SNR and jammer power."""
 
-import copy
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +9,9 @@ import torch
 
 from maed_unfold.errors import InputError, check_number
 from maed_unfold.limits import MAX_DECIBELS
-from maed_unfold.link.grid_link import GridLink
-from maed_unfold.link.simulator import Link
 from maed_unfold.randomness import Rng
+
+MAX_BATCH_SAMPLES = 2**26
 
 
 @dataclass(frozen=True)
@@ -19,46 +19,36 @@ class Scenario:
     """A link to train on, with the levels that each block or frame draws for itself.
 
     Args:
-        link: A `Link` or a `GridLink`. Of a finite channel pool, only the training half is used.
-        snr_db: One SNR, or the lowest and highest of a uniform range.
+        link: Any link. Of a finite channel pool, only the training half is used. One of your own
+            needs only `draw(count, snr_db, seed=, device=)` and `describe()`.
+        snr_db: One SNR, or the lowest and highest of a uniform range. None is for a link whose
+            `draw` needs no SNR.
         weight: Its share of the batches, relative to the other scenarios.
         powers_db: The jammer's powers to choose from; -inf is no jammer. None
             keeps the strength that the link's jammer has.
     """
 
-    link: Link | GridLink
-    snr_db: float | Sequence[float]
+    link: Any
+    snr_db: float | Sequence[float] | None
     weight: float = 1.0
     powers_db: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.link, Link | GridLink):
-            raise InputError(f"Expected a maed_unfold.Link or GridLink, not {self.link!r}.")
-        link: Any = copy.copy(self.link)
-        link.channel = link.channel.part("training")
-        checked = {
-            "link": link,
-            "snr_db": check_range("snr_db", self.snr_db),
-            "weight": check_number("A scenario's weight", self.weight, 0, 1e9),
-        }
+        link, checked = self.link, vars(self)
+        if not (hasattr(link, "draw") and hasattr(link, "describe")):
+            raise InputError(f"Expected a maed_unfold.Link or GridLink, not {link!r}.")
+        asked = inspect.signature(link.draw).parameters.get("snr_db")
+        if self.snr_db is not None:
+            checked["snr_db"] = check_range("snr_db", self.snr_db)
+        elif asked and asked.default is asked.empty:
+            raise InputError(f"Training on a {type(link).__name__} needs snr_db=(lowest, highest).")
+        checked["link"] = link.part("training") if hasattr(link, "part") else link
+        checked["weight"] = check_number("A scenario's weight", self.weight, 0, 1e9)
         if self.powers_db is not None:
             powers = as_values("powers_db", self.powers_db)
             checked["powers_db"] = tuple(
                 check_number("powers_db", power, high=MAX_DECIBELS) for power in powers
             )
-        vars(self).update(checked)
-
-    @property
-    def is_flat(self) -> bool:
-        return isinstance(self.link, Link)
-
-    @property
-    def samples(self) -> int:
-        """The received samples of one block or frame."""
-        link = self.link
-        if isinstance(link, Link):
-            return link.antennas * link.slots
-        return link.antennas * link.grid.symbols * link.grid.subcarriers
 
     def draw(self, size: int, seed: int, device: torch.device) -> Any:
         """Draw blocks or frames, each at levels of its own.
@@ -68,13 +58,24 @@ class Scenario:
             seed: Decides the draw.
             device: Where they are drawn.
         """
-        rng = Rng(seed, device).fork("levels")
-        low, high = check_range("snr_db", self.snr_db)
-        snr_db, power_db = low + (high - low) * rng.uniform(size), None
+        rng, levels = Rng(seed, device).fork("levels"), {}
+        if self.snr_db is not None:
+            low, high = check_range("snr_db", self.snr_db)
+            levels["snr_db"] = low + (high - low) * rng.uniform(size)
         if self.powers_db is not None:
             powers_db = torch.tensor(self.powers_db, device=device)
-            power_db = powers_db[rng.integers(len(powers_db), size)]
-        return self.link.draw(size, snr_db, seed=seed, device=device, jammer_power_db=power_db)
+            levels["jammer_power_db"] = powers_db[rng.integers(len(powers_db), size)]
+        return self.link.draw(size, seed=seed, device=device, **levels)
+
+
+def check_batch(scenarios: Sequence[Scenario], size: int) -> int:
+    samples = max(getattr(scenario.link, "samples", 1) for scenario in scenarios)
+    if size * samples > MAX_BATCH_SAMPLES:
+        raise InputError(
+            f"A batch of {size} blocks of {samples} samples is past the limit of "
+            f"{MAX_BATCH_SAMPLES} samples. Lower the batch size, and accumulate gradients."
+        )
+    return size
 
 
 def choose_at_random(scenarios: Sequence[Scenario], seed: int) -> Scenario:

@@ -9,10 +9,11 @@ from maed_unfold.errors import InputError, check_count, check_number
 
 @dataclass
 class Progress:
-    """How far a run has come. With the weights and Adam's moments, this is all of its state."""
+    """How far a run has come. The optimiser, scheduler and callbacks hold the rest of its state."""
 
     epoch: int = 0  # finished epochs
     step: int = 0
+    stopped: bool = False  # by the schedule or a callback
     skipped_steps: int = 0
     skipped_in_a_row: int = 0
     # Within the present epoch, over all processes:
@@ -43,6 +44,7 @@ class Schedule:
         final_learning_rate: float,
         decay_epochs: int,
         clip_norm: float,
+        accumulate: int | None = None,
         max_epochs: int | None = None,
     ) -> None:
         sizes = batch_sizes if isinstance(batch_sizes, Sequence) else [batch_sizes]
@@ -55,8 +57,9 @@ class Schedule:
         self.final_rate = min(final_rate, self.first_rate)
         self.decay_epochs = check_count("decay_epochs", decay_epochs)
         self.clip_norm = check_number("clip_norm", clip_norm, 1e-12)
+        self.accumulate = 1 if accumulate is None else check_count("accumulate", accumulate)
         # It only ever cuts a run short, so a run that is resumed with more epochs is the same run.
-        self.max_epochs = math.inf if max_epochs is None else check_count("max_epochs", max_epochs)
+        self.max_epochs = None if max_epochs is None else check_count("max_epochs", max_epochs)
 
     def batch_size(self, progress: Progress) -> int:
         return self.batch_sizes[min(progress.rung, len(self.batch_sizes) - 1)]
@@ -86,4 +89,5 @@ class Schedule:
         return progress.rung >= len(self.batch_sizes)
 
     def is_over(self, progress: Progress) -> bool:
-        return self.is_complete(progress) or progress.epoch >= self.max_epochs
+        is_cut = progress.epoch >= (self.max_epochs or math.inf)
+        return is_cut or progress.stopped or self.is_complete(progress)

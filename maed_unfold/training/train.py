@@ -1,7 +1,8 @@
 """`train`: fits a receiver's weights to simulated blocks or frames."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, Unpack
 
@@ -9,26 +10,27 @@ import torch
 
 from maed_unfold.devices import choose_device, torch_settings
 from maed_unfold.distributed import check_processes
-from maed_unfold.errors import InputError, check_count, unknown
-from maed_unfold.files.checkpoints import Checkpoint
-from maed_unfold.link.grid_link import GridLink
-from maed_unfold.link.simulator import Link
-from maed_unfold.receivers.base import Receiver
-from maed_unfold.receivers.grid_base import GridReceiver
+from maed_unfold.errors import InputError, unknown
+from maed_unfold.link.base import BaseLink
 from maed_unfold.receivers.restoring import describe
-from maed_unfold.training.folder import describe_call
-from maed_unfold.training.recipes import Settings, read_recipe, scenarios_for, settings_of
-from maed_unfold.training.scenarios import Scenario
+from maed_unfold.training.folder import describe_call, identify
+from maed_unfold.training.recipes import Settings, recipe_for, scenarios_for, settings_of, trainable
+from maed_unfold.training.scenarios import check_batch
+from maed_unfold.training.schedule import Schedule
 
-R = TypeVar("R", bound=Receiver | GridReceiver)
+R = TypeVar("R", bound=torch.nn.Module)
 
 
 def train(
     receiver: R,
-    link: Link | GridLink | Scenario | Sequence[Link | GridLink | Scenario],
+    link: Any,
     *,
     snr_db: float | Sequence[float] | None = None,
     recipe: str | None = None,
+    optimizer: Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer] | None = None,
+    scheduler: Callable[[torch.optim.Optimizer], Any] | None = None,
+    callbacks: Sequence[Any] = (),
+    logger: Any = None,
     max_epochs: int | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -41,17 +43,20 @@ def train(
     config: dict[str, Any] | None = None,
     **settings: Unpack[Settings],
 ) -> R:
-    """Train a receiver in place, and return it frozen, with the weights of its best epoch.
+    """Train a receiver in place, and return it frozen, with the weights that validated best.
 
     Args:
-        receiver: A `Receiver` or `GridReceiver` that has weights and returns LLRs. Of one that
-            is wholly frozen, as from `load`, all weights are trained.
+        receiver: One that has weights and returns LLRs. One that is wholly frozen is unfrozen.
         link: A link, a `Scenario`, or a list of them. A `Link` with no jammer and no `snr_db`
             gives only its sizes and channel, and the recipe adds jammers and SNRs. Any other link
-            is drawn as it is. Each batch takes a flat link at random, or a grid link in turn.
+            is drawn as it is.
         snr_db: One SNR, or the lowest and highest of a uniform range. A `GridLink` needs it. For
             a jammed `Link`, None is from 2 dB below its waterfall to 10 dB above.
         recipe: The name of a shipped recipe, such as "paper". None takes the receiver's own.
+        optimizer: Builds the optimiser from the weights, in place of Adam and the recipe's rates.
+        scheduler: Builds a scheduler from the optimiser, in place of the recipe's cosine.
+        callbacks: Lightning's, or your own.
+        logger: One or several of Lightning's. With `out`, TensorBoard's events are written too.
         max_epochs: Cuts the run short. None lets the schedule end it.
         seed: Decides all draws.
         out: A folder for best.ckpt, last.ckpt and TensorBoard's events. The same call goes on
@@ -64,63 +69,67 @@ def train(
         verbose: Whether to print a line for each epoch. None follows `progress`.
         config: Plain data that the checkpoints record as the run's identity. None describes
             this call.
-        **settings: Replace the recipe's values. `loss` is "weighted", "log" or "plain", with its
-            `loss_floor` in nats per bit. `batch_sizes` are taken one after the other, each until
-            `patience` epochs bring no lower loss; with `patience=None` the one size is kept for
-            `decay_epochs`. Over those, Adam's rate falls from `learning_rate` to
-            `final_learning_rate`. `clip_norm` bounds the gradient. An epoch draws
+        **settings: Replace the recipe's values. `loss` is a function `loss(layers, batch)`, or
+            "weighted", "log", "layers" or "plain" with a `loss_floor` in nats per bit.
+            `batch_sizes` are taken one after the other, each until `patience` epochs bring no
+            lower loss; with `patience=None` the one size is kept for `decay_epochs`. Over those,
+            Adam's rate falls from `learning_rate` to `final_learning_rate`. A step sums the
+            gradients of `accumulate` batches, and `clip_norm` bounds the sum. An epoch draws
             `blocks_per_epoch` blocks or frames, and is scored on `validation_blocks` others.
+            With `in_turn` the links take turns, and are not drawn at random.
 
     Raises:
         KeyboardInterrupt: After Ctrl-C or SIGTERM. With `out`, the run is saved and the receiver
             is as it was given, so that the same call goes on. Without, it keeps what it learned.
     """
-    from maed_unfold.training.run import run  # Lightning takes seconds to import
+    from maed_unfold.training import course, data, module, run  # Lightning takes seconds to import
 
-    if not isinstance(receiver, Receiver | GridReceiver):
-        raise InputError(f"Expected a receiver, such as SOMAED('16qam'), not {receiver!r}.")
+    given, receiver = receiver, trainable(receiver)
     for key in settings.keys() - Settings.__annotations__.keys():
         raise unknown("argument of train", key, [*Settings.__annotations__, "max_epochs"])
-    seed, header = check_count("seed", seed, 0), describe(receiver)
-    links = list(link) if isinstance(link, list | tuple) else [link]
-    if not links:
-        raise InputError("Training needs at least one link.")
+    if optimizer and config is None and settings.keys() & {"learning_rate", "final_learning_rate"}:
+        raise InputError("An optimizer of your own sets its rate itself. Leave out learning_rate.")
+    first = _listed(link)[0] if link else None
+    channel = getattr(getattr(getattr(first, "link", first), "channel", None), "name", "")
+    shipped = recipe_for(receiver, recipe, str(channel))
+    scenarios = scenarios_for(link, snr_db, shipped)
+    for known in (each.link for each in scenarios if isinstance(each.link, BaseLink)):
+        known.check_receiver(receiver, receiver.label)
+    own: Any = dict(settings_of(shipped) | settings)
+    schedule = Schedule(**{key: own.get(key) for key in shipped["schedule"]}, max_epochs=max_epochs)
+    batches = data.LinkDataModule(
+        scenarios,
+        blocks_per_epoch=own["blocks_per_epoch"],
+        validation_blocks=own["validation_blocks"],
+        batch_size=check_batch(scenarios, max(schedule.batch_sizes)),
+        seed=seed,
+        in_turn=bool(own.pop("in_turn")),
+    )
+    parts: Any = {"loss": own["loss"], "optimizer": optimizer, "scheduler": scheduler}
 
-    first = links[0].link if isinstance(links[0], Scenario) else links[0]
-    channel = str(getattr(getattr(first, "channel", None), "name", ""))
-    shipped = read_recipe(recipe, header.receiver, header.constellation, channel)
-    scenarios = [scenario for one in links for scenario in scenarios_for(one, snr_db, shipped)]
-    _check_fit(receiver, scenarios)
-    settings = settings_of(shipped) | settings
-
-    with torch_settings(threads):
+    with torch_settings(threads), run.unfrozen(receiver, undo=out is not None):
+        header = replace(describe(receiver), seed=batches.seed)
         if config is None:
-            config = header.config | describe_call(receiver, scenarios, channel, settings, seed)
-        name = config.get("receiver", {}).get("name", header.receiver)
-        run(
-            receiver,
-            scenarios,
-            settings,
-            max_epochs,
-            Checkpoint(name, header.constellation, header.layers, {}, config, seed),
-            folder=None if out is None else Path(out).expanduser(),
-            resume=None if resume is None else Path(resume).expanduser(),
-            device=choose_device(device),
-            processes=check_processes(processes),
-            show_bar=progress,
-            verbose=progress if verbose is None else verbose,
+            config = header.config | describe_call(receiver, scenarios, str(channel), own, seed)
+        header = replace(
+            header,
+            receiver=config.get("receiver", {}).get("name", header.receiver),
+            config=config,
+            training=identify(receiver, batches, _listed(callbacks), **parts)
+            if out or resume
+            else {},
         )
-    return receiver
+        training = module.TrainingModule(receiver, **parts, loss_floor=own["loss_floor"])
+        training.learning_rate = schedule.first_rate
+        led = course.Course(training, batches, schedule, decays=not (optimizer or scheduler))
+        folder, start = (
+            None if path is None else Path(path).expanduser() for path in (out, resume)
+        )
+        shown = progress, progress if verbose is None else verbose
+        whole = run.Run(led, header, folder, _listed(callbacks), _listed(logger), *shown)
+        whole(start, choose_device(device), check_processes(processes))
+    return given.eval()
 
 
-def _check_fit(receiver: Receiver | GridReceiver, scenarios: list[Scenario]) -> None:
-    if not any(scenario.weight for scenario in scenarios):
-        raise InputError("Training needs at least one scenario with a weight above 0.")
-    kind = Link if isinstance(receiver, Receiver) else GridLink
-    for link in (scenario.link for scenario in scenarios):
-        if not isinstance(link, kind):
-            raise InputError(f"{receiver.label} trains on a {kind.__name__}.")
-        if isinstance(link, Link) and isinstance(receiver, Receiver):
-            wanted, sent = receiver.constellation.name, link.constellation.name
-            if wanted != sent:
-                raise InputError(f"{receiver.label} is for {wanted}, and the link sends {sent}.")
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given] * bool(given)

@@ -28,11 +28,10 @@ import os, time
 import maed_unfold as mu
 
 class Mine(mu.GeniePOS):
-    calls = 0
-
     def detect(self, *arguments, **told):
-        Mine.calls += 1
-        if Mine.calls == int(os.environ.get("STALL_AT_CALL", 0)):
+        if left := int(os.environ.get("STALL_AT_CALL", 0)):
+            os.environ["STALL_AT_CALL"] = str(left - 1)
+        if left == 1:
             open("stalled", "w").close()
             time.sleep(600)
         return super().detect(*arguments, **told)
@@ -66,7 +65,7 @@ def rows(folder="run"):
 
 
 def contents(folder="run"):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in Path(folder).glob("*.*")}
 
 
 def save_weights(path, alpha=1.0, **link):
@@ -81,7 +80,14 @@ def test_a_checkpoint_alone_gives_the_table_the_files_and_the_figure(cli, capsys
     cli("evaluate", "ckpt=my (é) epoch=1.ckpt", "max_blocks=20")
     (folder,) = Path("outputs").iterdir()
     files, results, table = contents(folder), stored(folder), rows(folder)
-    assert set(files) == {"results.json", "results.csv", "summary.md", "ber.png", "ber.pdf"}
+    assert set(files) == {
+        "results.json",
+        "results.csv",
+        "summary.md",
+        "table.tex",
+        "ber.png",
+        "ber.pdf",
+    }
     assert files["ber.pdf"].startswith(b"%PDF")
     labels = ["SO-MAED", "MAED", "LMMSE", "geniePOS", "JL-SIMO"]
     assert list(dict.fromkeys(row["receiver"] for row in table)) == labels

@@ -12,7 +12,6 @@ import maed_unfold as mu
 from maed_unfold.cli import train
 from maed_unfold.cli.resuming import training_config
 from maed_unfold.files.checkpoints import read_checkpoint, shipped_names, write_checkpoint
-from maed_unfold.training.module import Training
 from tests.training.runs import PLUGIN, PROBE, TINY, assert_same_run, curve, events, progress, seen
 
 STORED_RUN = Path(__file__).parents[1] / "files" / "formats" / "checkpoint-v1-last.ckpt"
@@ -46,7 +45,7 @@ def test_training_lowers_the_validation_loss_and_reports_it(cli, capsys, with_fi
     per_step = ("loss", "batch_size", "learning_rate", "skipped_steps")
     assert set(tags["scalars"]) == {
         *(f"train/{name}" for name in (*per_step, "epoch_loss")),
-        *("validation/loss", "validation/ber"),
+        *("validation/loss", "validation/ber", "epoch"),
     }
     rates = curve(out, "train/learning_rate")
     assert len(rates) == 40 and rates == sorted(set(rates), reverse=True)
@@ -71,7 +70,7 @@ def test_a_users_receiver_climbs_all_batch_sizes_and_stops_by_itself(cli):
     (validated,) = {call["sample"] for call in validations}
     assert len({validated, *(call["sample"] for call in steps)}) == len(steps) + 1
     losses = curve("run", "validation/loss")
-    best = losses.index(min(losses[1:]))
+    best = losses.index(min(losses))
     assert best == progress("run")["best_epoch"] < progress("run")["epoch"]
     kept = read_checkpoint("run/best.ckpt").weights["scale"]
     assert kept.tolist() == validations[best]["weights"]
@@ -111,12 +110,12 @@ def test_a_resumed_run_keeps_its_place_on_the_ladder(cli):
 
 def test_a_run_stopped_within_an_epoch_goes_on_by_the_same_command(cli, monkeypatch):
     def press_ctrl_c_at_step_8(training, *_):
-        if training.progress.step == 8:
+        if training.global_step == 8:
             signal.raise_signal(signal.SIGINT)
 
     command = ("train", *PROBE, "trainer.max_epochs=2")
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
-        patch.setattr(Training, "on_train_batch_end", press_ctrl_c_at_step_8)
+        patch.setattr(mu.TrainingModule, "on_train_batch_end", press_ctrl_c_at_step_8)
         cli(*command, "out=cut")
     assert (progress("cut")["epoch"], progress("cut")["blocks"]) == (1, 2)
     cli(*command, "out=cut")
@@ -231,6 +230,10 @@ def test_a_disk_that_fills_up_ends_in_one_line_and_a_run_that_resumes(cli, capfd
         ("receiver=maed", "MAED has no weights to train"),
         ("recipe=papre", "Did you mean 'paper'"),
         ("loss.kind=logg", "Did you mean 'log'"),
+        ("+loss.flor=1", "Did you mean 'loss.floor'"),
+        ("optimizer={lr:1}", "needs a _target_"),
+        ("optimizer={_target_:torch.optim.SGD,rate:1}", "unexpected keyword argument 'rate'"),
+        ("callbacks={_target_:no.Such}", "Cannot build the callbacks 'no.Such'"),
         ("trainer.max_epoch=3", "Did you mean 'trainer.max_epochs'"),
         ("trainer.max_epochs=0", "at least 1"),
         ("data.blocks_per_epoch=many", "whole number"),

@@ -64,7 +64,7 @@ def test_a_receiver_keeps_its_style_and_no_two_share_a_marker(make_plan):
 
 def test_a_write_that_runs_out_of_room_leaves_the_old_files(results, tmp_path):
     results.save_counts(tmp_path)
-    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    before = {path.name: path.read_bytes() for path in tmp_path.rglob("*.*")}
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
@@ -74,7 +74,7 @@ def test_a_write_that_runs_out_of_room_leaves_the_old_files(results, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert {path.name: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
 def test_the_first_format_version_still_opens():

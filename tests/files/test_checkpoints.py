@@ -127,7 +127,7 @@ def test_an_archive_that_declares_more_than_the_limit(path, monkeypatch):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "format version 2.*Upgrade"),
+        ({"format_version": 3}, "format version 3.*Upgrade"),
         ({"layers": "3"}, "'layers' is missing or of the wrong type"),
         ({"layers": 4}, "do not fit SO-MAED"),
         ({"layers": 10**9}, "past the limit"),

@@ -104,13 +104,14 @@ def test_training_gets_a_finite_gradient_for_every_weight(kind, link):
 @pytest.mark.parametrize("kind", ALL)
 def test_a_block_with_nan_or_inf_is_reported_by_index_and_changes_no_other(kind, garbage):
     blocks = draw(4)
-    clean = fields(detect(kind, blocks))
+    others = torch.tensor([0, 1, 3])  # a batch of another size may round differently
+    clean = fields(detect(kind, select(blocks, others)))
     blocks.y[2, 5, 30] = garbage
     with pytest.warns(RuntimeWarning, match="at index 2"):
         found = detect(kind, blocks)
     assert found.valid.tolist() == [True, True, False, True]
     for name, value in fields(found).items():
-        assert torch.equal(value[found.valid], clean[name][found.valid]), name
+        assert torch.equal(value[found.valid], clean[name]), name
         assert not value[2].any(), name
 
 

@@ -232,3 +232,27 @@ def test_a_batch_of_another_kind_or_constellation_is_named():
         Counter().detect_batch(BLOCKS)
     with pytest.raises(mu.InputError, match="is for 16qam"):
         Descent("16qam").detect_batch(BLOCKS)
+
+
+class OwnGridReceiver(mu.Unfolded):
+    def start(self, y, grid):
+        return mu.IRC()(y, grid).llrs
+
+    def step(self, llrs, w, layer):
+        return llrs
+
+    def read(self, llrs):
+        return mu.GridDetection(llrs > 0, llrs)
+
+
+@pytest.mark.usefixtures("unchecked_shapes")
+@pytest.mark.parametrize("compiled", [False, True])
+def test_evaluate_and_detect_take_a_receiver_of_ones_own_compiled_or_not(compiled):
+    link, own = mu.GridLink(mu.make_grid("dmrs", 1, subcarriers=24), 4), OwnGridReceiver(layers=1)
+    own = torch.compile(own, backend="eager") if compiled else own
+    results = mu.evaluate({"own": own, "irc": mu.IRC()}, link, 3, max_blocks=2, progress=False)
+    assert results.rows[0]["bit_errors"] == results.rows[1]["bit_errors"] > 0
+    frames = link.draw(2, 30)
+    assert torch.equal(
+        mu.detect(frames.y, link.grid, receiver=own, progress=False).bits, frames.bits
+    )

@@ -1,6 +1,6 @@
 """What a program sees of this package. Run at a release, it writes the record beside this file:
 
-python -m tests.release.observe 2d1ce12
+python -m tests.release.observe COMMIT
 """
 
 import contextlib
@@ -31,6 +31,11 @@ DRAWS = (*JAMMERS, "none", "dft", "random", "64qam", "mmwave", "pool", "complex1
 UNTRAINED = ("LMMSE", "JLLMMSE", "POS", "GeniePOS", "JLSIMO", "KnownData", "MAED", "SOMAED")
 
 
+GRID_JAMMERS = ("none", "barrage", "pilot", "data", "sparse", "partial_band", "scattered", "tone")
+GRID_JAMMERS += ("sweep", "neighbour", "spoofing")
+GRID_BASELINES = ("GenieLMMSE", "IRC", "LSLMMSE")
+
+
 def signature(function):
     return [
         [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
@@ -41,7 +46,9 @@ def signature(function):
 def signatures(path):
     """Give the signature of a public name, and of each public method that a class adds."""
     thing = pkgutil.resolve_name(path)
-    if inspect.isclass(thing) and issubclass(thing, Exception):
+    if inspect.ismodule(thing):
+        return {k: v for name in thing.__all__ for k, v in signatures(f"{path}.{name}").items()}
+    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return {}
     found = {path: signature(thing)}
     for name, member in inspect.getmembers(thing, inspect.isfunction):
@@ -53,6 +60,10 @@ def signatures(path):
 def instances():
     link = mu.Link("qpsk", antennas=8, users=2, jammer=mu.make_jammer("sparse", energy_db=30))
     parts = {"Link": link, "Jammer": link.jammer, "Constellation": link.constellation}
+    grid = mu.GridLink(mu.make_grid(subcarriers=24), jammer=mu.make_grid_jammer("sparse"))
+    parts |= {"GridLink": grid, "Grid": grid.grid, "GridJammer": grid.jammer, "Flaws": grid.flaws}
+    parts |= {"Waveform": grid.waveform, "Multipath": grid.channel, "Frames": grid.draw(1, 0)}
+    parts |= {name: getattr(mu, name)() for name in (*GRID_BASELINES, "GMAED")}
     return parts | {name: getattr(mu, name)("qpsk") for name in (*UNTRAINED, "WMAED")}
 
 
@@ -79,14 +90,23 @@ def config_keys(command):
 def group_keys():
     """Give the keys of each file of a config group. Experiments and recipes only need to exist."""
     conf, found = shipped_folder("conf"), {}
-    for path in sorted(conf.glob("*/*.yaml")):
+    for path in sorted(conf.glob("*/**/*.yaml")):
         keys = sorted(leaves(yaml.safe_load(path.read_text(encoding="utf-8"))))
-        named_only = path.parent.name in ("experiment", "recipe")
-        found[f"{path.parent.name}/{path.stem}"] = [] if named_only else keys
+        name = path.relative_to(conf).with_suffix("")
+        found[name.as_posix()] = [] if name.parts[0] in ("experiment", "recipe") else keys
     return found
 
 
+def grid_frames(kind, snr_db=10):
+    jammer = mu.make_grid_jammer(kind, power_db=20, asynchronous=kind in ("barrage", "sweep"))
+    link = mu.GridLink(mu.make_grid("dmrs", 2, subcarriers=12), 4, jammer=jammer)
+    return link.draw(1, snr_db, seed=7, dtype=torch.complex128)
+
+
 def draw(name):
+    if name.startswith("grid "):
+        frames = grid_frames(name.removeprefix("grid "))
+        return {"y": frames.y.numpy(), "bits": frames.bits.numpy()}
     settings = {"antennas": 8, "users": 2, "data_slots": 6}
     if name != "none":
         settings["jammer"] = mu.make_jammer(name if name in JAMMERS else "pilot", energy_db=20)
@@ -103,6 +123,8 @@ def draw(name):
 
 
 def detect(name):
+    if name in GRID_BASELINES:
+        return arrays(getattr(mu, name)().detect_frames(grid_frames("data")))
     receiver = getattr(mu, name)("16qam") if name in UNTRAINED else mu.load(name)
     jammer = mu.make_jammer("barrage", energy_db=20)
     link = mu.Link(receiver.constellation, antennas=32, users=4, data_slots=32, jammer=jammer)
@@ -120,14 +142,15 @@ def arrays(result):
 
 def record(release):
     paths = [*(f"maed_unfold.{name}" for name in mu.__all__), *DOCUMENTED_PATHS]
-    shipped = sorted(path.stem for path in shipped_folder("checkpoints").glob("*.ckpt"))
+    # G-MAED is judged by the blocks that it decodes, in tests/receivers.
+    shipped = sorted(path.stem for path in shipped_folder("checkpoints").glob("[!g]*.ckpt"))
     interface = {
         "names": dict.fromkeys(mu.__all__),
         "signatures": {key: value for path in paths for key, value in signatures(path).items()},
         "attributes": {name: attributes(instance) for name, instance in instances().items()},
         "commands": {command: config_keys(command) for command in COMMANDS},
         "groups": group_keys(),
-        "receivers": dict.fromkeys([*UNTRAINED, *shipped]),
+        "receivers": dict.fromkeys([*UNTRAINED, *GRID_BASELINES, *shipped]),
     }
     sections = (
         f'"{section}": {{\n'
@@ -136,7 +159,8 @@ def record(release):
         for section, entries in interface.items()
     )
     (HERE / f"{release}.json").write_text("{" + ",\n".join(sections) + "}\n", encoding="utf-8")
-    values = {f"draw/{name}/{k}": v for name in DRAWS for k, v in draw(name).items()}
+    drawn = [*DRAWS, *(f"grid {kind}" for kind in GRID_JAMMERS)]
+    values = {f"draw/{name}/{k}": v for name in drawn for k, v in draw(name).items()}
     for name in interface["receivers"]:
         single = {"c": np.complex64, "f": np.float32}
         for key, value in detect(name).items():

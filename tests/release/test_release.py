@@ -1,4 +1,4 @@
-"""A program written against release 2d1ce12 keeps working. The record is never rewritten."""
+"""A program written against a release keeps working. A record is never rewritten."""
 
 import json
 import pkgutil
@@ -10,11 +10,15 @@ import pytest
 import maed_unfold as mu
 from tests.release import observe
 
-RECORD = json.loads((observe.HERE / "2d1ce12.json").read_text(encoding="utf-8"))
+RECORDS = {
+    release: json.loads((observe.HERE / f"{release}.json").read_text(encoding="utf-8"))
+    for release in ("2d1ce12", "15bcbb5")
+}
+each_record = pytest.mark.parametrize("record", RECORDS.values(), ids=RECORDS)
 
 
-def recorded(prefix):
-    with np.load(observe.HERE / "2d1ce12.npz") as stored:
+def recorded(release, prefix):
+    with np.load(observe.HERE / f"{release}.npz") as stored:
         values = {key.removeprefix(prefix): stored[key] for key in stored if key.startswith(prefix)}
     assert values
     return values
@@ -36,8 +40,9 @@ def accepts_old_calls(now, then):
     )
 
 
-def test_names_stay_public():
-    assert set(RECORD["names"]) <= set(mu.__all__)
+@each_record
+def test_names_stay_public(record):
+    assert set(record["names"]) <= set(mu.__all__)
 
 
 @pytest.mark.parametrize("path", observe.DOCUMENTED_PATHS)
@@ -46,10 +51,11 @@ def test_documented_paths_import(path):
     assert getattr(import_module(module), name).__name__ == name
 
 
-def test_signatures_accept_the_old_calls():
-    now = {path: observe.signature(pkgutil.resolve_name(path)) for path in RECORD["signatures"]}
+@each_record
+def test_signatures_accept_the_old_calls(record):
+    now = {path: observe.signature(pkgutil.resolve_name(path)) for path in record["signatures"]}
     assert not [
-        p for p, then in RECORD["signatures"].items() if not accepts_old_calls(now[p], then)
+        p for p, then in record["signatures"].items() if not accepts_old_calls(now[p], then)
     ]
 
 
@@ -68,41 +74,52 @@ def test_the_comparison_of_signatures_sees_a_break(changed, accepted):
     assert accepts_old_calls(observe.signature(changed), then) == accepted
 
 
-def test_attributes_stay():
+@each_record
+def test_attributes_stay(record):
     instances = observe.instances()
-    pairs = [(kind, name) for kind, names in RECORD["attributes"].items() for name in names]
+    pairs = [(kind, name) for kind, names in record["attributes"].items() for name in names]
     assert not [(kind, name) for kind, name in pairs if not hasattr(instances[kind], name)]
 
 
-@pytest.mark.parametrize("command", RECORD["commands"])
-def test_config_keys_stay(command):
-    assert not set(RECORD["commands"][command]) - set(observe.config_keys(command))
+@each_record
+def test_config_keys_stay(record):
+    for command, keys in record["commands"].items():
+        assert not set(keys) - set(observe.config_keys(command)), command
 
 
-def test_config_groups_keep_their_options_and_keys():
+@each_record
+def test_config_groups_keep_their_options_and_keys(record):
     now = observe.group_keys()
-    assert not [o for o, keys in RECORD["groups"].items() if o not in now or set(keys) - {*now[o]}]
+    assert not [o for o, keys in record["groups"].items() if o not in now or set(keys) - {*now[o]}]
 
 
-@pytest.mark.parametrize("name", observe.DRAWS)
-def test_a_seed_draws_the_same_blocks(name):
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release in RECORDS for name in observe.DRAWS]
+    + [("15bcbb5", f"grid {kind}") for kind in observe.GRID_JAMMERS],
+)
+def test_a_seed_draws_the_same_blocks(release, name):
     now = observe.draw(name)
-    for field, then in recorded(f"draw/{name}/").items():
+    for field, then in recorded(release, f"draw/{name}/").items():
         assert (now[field].shape, now[field].dtype) == (then.shape, then.dtype), field
         # Processors differ in the last digits of a sine or a sum.
-        rounding = 0 if field == "bits" else 20 * np.finfo(then.dtype).eps
+        rounding = (
+            0 if field == "bits" else (2000 if "grid" in name else 20) * np.finfo(then.dtype).eps
+        )
         assert distance(now[field], then) <= rounding, field
 
 
-@pytest.mark.parametrize("name", RECORD["receivers"])
-def test_receivers_give_the_same_results(name):
+@pytest.mark.parametrize(
+    ("release", "name"), [(key, name) for key in RECORDS for name in RECORDS[key]["receivers"]]
+)
+def test_receivers_give_the_same_results(release, name):
     now = observe.detect(name)
-    for field, then in recorded(f"detect/{name}/").items():
+    for field, then in recorded(release, f"detect/{name}/").items():
         assert now[field].shape == then.shape, field
         if then.dtype.kind not in "fc":
             assert (now[field] == then).all(), field
-        elif not name.startswith("w-maed"):
+        elif (release, name[:6]) != ("2d1ce12", "w-maed"):
             assert distance(now[field], then) < 1e-5, field
         else:
-            # W-MAED is our own design, and its shipped weights may be trained again.
+            # W-MAED was trained again after that release. The next one's record pins it.
             assert distance(now[field], then) < (0.3 if field == "llrs" else 0.1), field

@@ -27,7 +27,14 @@ def assert_same_run(one, other):
         first, second = (read_checkpoint(Path(folder, name)) for folder in (one, other))
         assert first.config == second.config
         assert_close(first.weights, second.weights, rtol=0, atol=0)
-        assert_close(first.training, second.training, rtol=0, atol=0)
+        for one_state, other_state in zip(_state(first), _state(second), strict=True):
+            assert_close(one_state, other_state, rtol=0, atol=0)
+
+
+def _state(checkpoint):
+    if (state := checkpoint.training) is None:
+        return []
+    return state["progress"], state["best_weights"], state["parts"]["optimizer"]["state"]
 
 
 def events(folder):

@@ -46,9 +46,9 @@ def test_mistakes_with_grids():
     link = mu.GridLink(GRID, 4)
     with pytest.raises(mu.InputError, match="needs snr_db"):
         mu.train(GridProbe(), link)
-    with pytest.raises(mu.InputError, match="SO-MAED trains on a Link"):
+    with pytest.raises(mu.InputError, match=r"needs a maed_unfold.GridReceiver"):
         mu.train(mu.SOMAED("qpsk"), link, snr_db=5)
-    with pytest.raises(mu.InputError, match="trains on a GridLink"):
+    with pytest.raises(mu.InputError, match=r"needs a maed_unfold.Receiver"):
         mu.train(GridProbe(), mu.Link("qpsk"), snr_db=5)
     with pytest.raises(mu.InputError, match="takes no grids"):
         mu.load("so-maed-qpsk", GridProbe())

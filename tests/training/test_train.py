@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import maed_unfold as mu
 from maed_unfold.files.checkpoints import read_checkpoint
-from maed_unfold.training.module import Training
 from maed_unfold.training.recipes import read_recipe, scenarios_for
 from tests.training.runs import TINY, assert_same_run
 from tests.training.test_data import composed
@@ -54,12 +53,12 @@ def test_a_call_reads_the_recipe_that_the_command_composes(receiver, constellati
 
 def test_an_interrupted_call_goes_on_when_it_is_repeated(cli, monkeypatch):
     def press_ctrl_c(training, *_):
-        if training.progress.step == 4:
+        if training.global_step == 4:
             signal.raise_signal(signal.SIGINT)
 
     receiver = mu.SOMAED("16qam", 3)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt, match="step 4"):
-        patch.setattr(Training, "on_train_batch_end", press_ctrl_c)
+        patch.setattr(mu.TrainingModule, "on_train_batch_end", press_ctrl_c)
         train(receiver, out="cut")
     train(receiver, out="cut")
     train(out="straight")
@@ -93,7 +92,7 @@ def test_training_never_sees_the_evaluation_half_of_a_pool():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"receiver": "so-maed-16qam"}, "Expected a receiver"),
+        ({"receiver": "so-maed-16qam"}, "must be a maed_unfold.Receiver"),
         ({"receiver": mu.MAED("16qam")}, "no weights"),
         ({"link": "rayleigh"}, "Expected a maed_unfold.Link"),
         ({"link": []}, "at least one link"),
@@ -102,6 +101,8 @@ def test_training_never_sees_the_evaluation_half_of_a_pool():
         ({"snr_db": (9, 3)}, "lowest,highest"),
         ({"recipe": "papre"}, "Did you mean 'paper'"),
         ({"learning_rat": 1}, "Did you mean 'learning_rate'"),
+        ({"callbacks": [print]}, "Expected a lightning.pytorch Callback"),
+        ({"optimizer": torch.optim.SGD, "learning_rate": 1}, "Leave out learning_rate"),
         ({"max_epochs": 0}, "^max_epochs must be"),
     ],
 )

@@ -14,6 +14,7 @@ from maed_unfold.evaluation.estimates import Curve
 from maed_unfold.evaluation.figures.styles import receiver_styles, shade
 from maed_unfold.evaluation.labels import describe
 from maed_unfold.evaluation.layout import FilledPanel
+from maed_unfold.evaluation.paper import spread, trainings
 from maed_unfold.evaluation.plan import Case, StopRule
 
 _DASHES = ((), (5, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2.5, 2.5), (9, 2), (4, 1.2, 1, 1.2, 1, 1.2))
@@ -49,6 +50,8 @@ class CurvePainter:
         self.dashes: dict[str, tuple[float, ...]] = {}
         self.rates: list[float] = []
         self.has_bounds = False
+        self.groups = {label: keys for label, keys in trainings(counts).items() if len(keys) > 1}
+        self.seeds = {key: label for label, keys in self.groups.items() for key in keys}
 
     def paint(self, axes: Axes, panel: FilledPanel) -> None:
         plan = self.counts.plan
@@ -58,7 +61,9 @@ class CurvePainter:
             for name in (name for name in panel.receivers if name in case.curves):
                 # Only a blind receiver can mistake a jammer for a user.
                 is_blind = not getattr(plan.entries[name].receiver, "needs", ())
-                if is_blind and len(panel.cases) == 1 and self.counts.curve(case, name, "others"):
+                if name in self.seeds:
+                    self._seeds(axes, case, name, variant)
+                elif is_blind and len(panel.cases) == 1 and self.counts.curve(case, name, "others"):
                     for count, (words, dashes) in _USER_GROUPS.items():
                         self.dashes[words] = dashes
                         self._curve(axes, case, name, count, words)
@@ -107,11 +112,7 @@ class CurvePainter:
         }
 
     def _curve(self, axes: Axes, case: Case, name: str, count: str | None, words: str) -> None:
-        curve, style = self._shown(case, name, count), dict(self.styles[name])
-        self.receivers.add(name)
-        if words:
-            unused = _DASHES[len(self.dashes) % len(_DASHES)]
-            style["dashes"] = self.dashes.setdefault(words, unused)
+        curve, style = self._shown(case, name, count), self._style(name, words)
         # Bounds, floors and total losses coincide, so each receiver's stand a little to the side.
         shift = ([*self.styles].index(name) - (len(self.styles) - 1) / 2) * self.step / 6
         is_lost = all(tally.rate == 1 for tally in curve.values())
@@ -133,6 +134,32 @@ class CurvePainter:
             axes.plot(at, bounds, color=style["color"], **_ARROW)
             self.rates += bounds
             self.has_bounds = True
+
+    def label(self, name: str) -> str:
+        if name not in self.seeds:
+            return self.counts.plan.label(name)
+        return f"{self.seeds[name]}, mean and range of {len(self.groups[self.seeds[name]])} seeds"
+
+    def _seeds(self, axes: Axes, case: Case, name: str, words: str) -> None:
+        """Draw the mean of a training's seeds, in a band from the best to the worst."""
+        keys = self.groups[self.seeds[name]]
+        points = [point for point in spread(self.counts, case, keys) if point.rate]
+        if name != keys[0] or not points:
+            return
+        snrs, rates, lows, highs = zip(*points, strict=True)
+        at, style = [self._place(snr) for snr in snrs], self._style(name, words)
+        axes.plot(at, rates, **style)
+        axes.fill_between(at, lows, highs, color=style["color"], alpha=0.2, linewidth=0)
+        self.rates += rates
+
+    def _style(self, name: str, words: str) -> dict[str, Any]:
+        """Return a curve's style, and enter it in the legend."""
+        style = dict(self.styles[name])
+        self.receivers.add(name)
+        if words:
+            unused = _DASHES[len(self.dashes) % len(_DASHES)]
+            style["dashes"] = self.dashes.setdefault(words, unused)
+        return style
 
     def _place(self, snr: float) -> float:
         """Return where an SNR lies on the axis: floors follow the curves at even steps."""

@@ -68,7 +68,7 @@ def draw(counts: Counts, panels: list[FilledPanel], title: str, reference: str |
     width = figure.get_figwidth()
     figure.suptitle(textwrap.fill(title, round(13 * width)), parse_math=False, size=9)
     plan, styles = counts.plan, receiver_styles(counts.plan)
-    entries = {plan.label(n): Line2D([], [], **styles[n]) for n in plan.entries if n in names}
+    entries = {painter.label(n): Line2D([], [], **styles[n]) for n in plan.entries if n in names}
     _add_legend(figure, entries | painter.legend())
     # Laid out once here, and not again for each file.
     ConstrainedLayoutEngine().execute(figure)
