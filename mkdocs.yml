@@ -39,7 +39,7 @@ nav:
   - Results:
       - Overview: results/README.md
       - 5G uplink: results/nr.md
-      - OFDM: results/ofdm.md
+      - Random uplinks: results/envelope.md
       - The paper: results/paper.md
       - W-MAED: results/w_maed.md
       - depth.md

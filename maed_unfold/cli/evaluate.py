@@ -59,6 +59,11 @@ def run(composed: DictConfig) -> None:
 
         with _resumable(config) as folder:
             return depth.run(config, composed, lambda study: _budget(config, study), folder)
+    if "families" in (config.experiment or {}):
+        from maed_unfold.cli import envelope
+
+        with _resumable(config) as folder:
+            return envelope.run(config, ckpts, folder)
     experiment = read(Experiment, "experiment", plain(config.experiment or {}))
     links = GridLinkBuilder(config.grid) if config.grid else LinkBuilder(composed)
     constellation = "" if config.grid else config.constellation["name"]

@@ -111,13 +111,7 @@ class Claim:
         return True
 
     def judge(self, estimate: Estimate) -> str:
-        """It holds if the whole interval is within the limits, and fails if none of it is."""
-        if estimate.low == -math.inf and estimate.high == math.inf:
-            return "undecided"
-        if self.at_least <= estimate.low and estimate.high <= self.at_most:
-            return "holds"
-        outside = estimate.high < self.at_least or estimate.low > self.at_most
-        return "fails" if outside else "undecided"
+        return verdict_of(estimate, self.at_least, self.at_most)
 
     def findings(self, counts: Counts, reference: str | None = None) -> list[Finding]:
         """Measure the claim everywhere, and put the finding that speaks most against it first."""
@@ -202,6 +196,15 @@ class Claim:
             and point[count].blocks >= fewest
         ]
         return gains or [(case.label, Estimate())]
+
+
+def verdict_of(estimate: Estimate, at_least: float, at_most: float) -> str:
+    """A claim holds if the whole interval is within its limits, and fails if none of it is."""
+    if estimate.low == -math.inf and estimate.high == math.inf:
+        return "undecided"
+    if at_least <= estimate.low and estimate.high <= at_most:
+        return "holds"
+    return "fails" if estimate.high < at_least or estimate.low > at_most else "undecided"
 
 
 def _distance(first: Case, second: Case) -> int:

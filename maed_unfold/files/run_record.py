@@ -16,7 +16,14 @@ from maed_unfold.moved import with_new_paths
 from maed_unfold.provenance import versions
 
 _HEADER = ("format", "format_version", "versions", "config", "files")
-_EARLIER_WORK = ("[!.]*.ckpt", "results.*", "detection.*", "simulation.*", "benchmark.json")
+_EARLIER_WORK = (
+    "[!.]*.ckpt",
+    "results.*",
+    "detection.*",
+    "simulation.*",
+    "benchmark.json",
+    "envelope.json",
+)
 
 
 def as_plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
-"""A few steps towards the solution of a batch of weighted, penalised least-squares problems."""
+"""Solves a batch of positive definite systems that are given as a function."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,52 +10,71 @@ from maed_unfold.kernels.small_matrices import scaled
 
 Operator = Callable[[Tensor], Tensor]
 
-# With a fair preconditioner, steps have a length near one. Far longer ones come from rounding in W.
-_LONGEST = 1e3
+# With a fair preconditioner, steps have a length near one. Far longer ones come from rounding.
+_LONGEST = 1e4
 
 
 def conjugate_gradients(
-    gradient: Tensor,
-    *,
-    forward: Operator,
-    adjoint: Operator,
-    weigh: Operator,
-    penalty: Tensor,
-    precondition: Operator,
-    steps: int,
-    tolerance: Tensor | float = 0,
-) -> tuple[Tensor, Tensor]:
-    """Approach the d that solves (Aᴴ W A + diag(penalty)) d = gradient, from zero.
+    operator: Operator, target: Tensor, shrink: Tensor, steps: int, tolerance: Tensor | float
+) -> Tensor:
+    """Approach the x with operator(x) = target, from zero. The first axis counts the systems.
 
-    The first axis counts the problems. `forward` multiplies by A, `adjoint` by Aᴴ, `weigh` by W,
-    and `precondition` by something near the inverse of the whole. After the first step, a
-    problem stops once the next would lower its objective by less than about `tolerance`.
+    The gradient is that of the exact solution, by the implicit function theorem, so the steps
+    keep nothing in memory.
 
-    Returns:
-        d and A d.
+    Args:
+        operator: Linear, Hermitian and positive definite.
+        target: Complex.
+        shrink: Real, near the inverse of the operator's diagonal.
+        steps: The most steps.
+        tolerance: A system stops once its next step would gain less than about this.
     """
-    direction = precondition(gradient)
-    slope = _dot(gradient, direction)
+    shrink = shrink.to(target.dtype)
+    with torch.no_grad():
+        solution = _solve(operator, target.detach(), shrink, steps, tolerance)
+    if not (target.requires_grad and torch.is_grad_enabled()):
+        return solution
+
+    def inverse(x: Tensor) -> Tensor:
+        size = _dot(x, shrink * x).sqrt().clamp_min(1e-30)
+        return _times(size, _solve(operator, _times(1 / size, x), shrink, steps, 1e-4))
+
+    return solution + _Implicit.apply(target - operator(solution), inverse)
+
+
+class _Implicit(torch.autograd.Function):
+    """Is zero, and has the gradient of the inverse operator applied to the residual."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, inverse: Operator) -> Tensor:
+        ctx.inverse = inverse
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.inverse(gradient.resolve_conj()), None
+
+
+def _solve(
+    operator: Operator, left: Tensor, shrink: Tensor, steps: int, tolerance: Tensor | float
+) -> Tensor:
+    direction, solution = shrink * left, torch.zeros_like(left)
+    slope = _dot(left, direction)
     going = slope > 0
-    for step in range(steps):
-        change = forward(direction)
-        weighed, penalised = weigh(change), scaled(direction, penalty)
-        curvature = _dot(change, weighed) + _dot(direction, penalised)
+    for _ in range(steps):
+        product = operator(direction)
+        curvature = _dot(direction, product)
         going = going & (curvature * _LONGEST > slope)
-        length = going * slope / curvature.where(going, 1)
-        if step == 0:
-            total, effect = _times(length, direction), _times(length, change)
-        else:
-            total, effect = total + _times(length, direction), effect + _times(length, change)
-        if step < steps - 1:
-            gradient = gradient - _times(length, adjoint(weighed) + penalised)
-            steepest, before = precondition(gradient), slope.clamp_min(1e-20)
-            slope = _dot(gradient, steepest)
-            going = going & (slope > tolerance)
-            if not going.any():
-                break
-            direction = steepest + _times(slope / before, direction)
-    return total, effect
+        length = torch.where(going, slope / curvature, 0)
+        solution, left = solution + _times(length, direction), left - _times(length, product)
+        steepest, before = shrink * left, slope.clamp_min(1e-30)
+        slope = _dot(left, steepest)
+        going = going & (slope > tolerance)
+        # An accelerator would lose more by the wait than by the steps.
+        if left.is_cpu and not going.any():
+            break
+        direction = _times(going, steepest + _times(slope / before, direction))
+    return solution
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ H[b, s, t, f] = Σ_k ψ[t, k] r[s, k, b, f], which are formed one symbol at a ti
 has its formula in torch, for gradients and accelerators, and a compiled form for the CPU.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -42,20 +44,25 @@ def correlated(x: Tensor, time_basis: Tensor, e: Tensor) -> Tensor:
     return response
 
 
-def invert(response: Tensor, time_basis: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
-    """Return M = (Hᴴ H + diag(penalty))⁻¹ (N, T, S, S, F), and diag(M Hᴴ H) (N, S, T, F)."""
+def invert(response: Tensor, time_basis: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Invert Hᴴ H + diag(penalty), for penalties (N, S, T, F).
+
+    Returns:
+        The inverse M (N, T, S, S, F). Then diag(M Hᴴ H) and the pivots, whose product is the
+        determinant, each (N, S, T, F).
+    """
     if not runs_compiled(response, penalty):
         h = channels(response, time_basis).permute(0, 2, 4, 1, 3).contiguous()
-        gram = h.conj() @ h.mT
-        loaded = penalty.permute(0, 2, 3, 1) + _LOADING * gram.diagonal(dim1=-2, dim2=-1).real
-        inverse = torch.linalg.inv_ex(gram + torch.diag_embed(loaded)).inverse
-        gain = (inverse * gram.mT).real.sum(-1)
-        return inverse.permute(0, 1, 3, 4, 2), gain.permute(0, 3, 1, 2)
+        gram = (h.conj() @ h.mT).permute(0, 1, 3, 4, 2)
+        loaded = penalty.transpose(1, 2) + _LOADING * gram.diagonal(dim1=2, dim2=3).real.mT
+        inverse, pivots = _Inverse.apply(gram + loaded.mT.diag_embed(dim1=2, dim2=3))
+        gain = (inverse * gram.conj()).real.sum(3)
+        return inverse, gain.transpose(1, 2), pivots
     count, streams, symbols, subcarriers = penalty.shape
     inverse = response.new_empty(count, symbols, streams, streams, subcarriers)
-    gain = penalty.new_zeros(penalty.shape)
-    _invert(*_arrays(response, time_basis, penalty, inverse, gain))
-    return inverse, gain
+    gain, pivots = penalty.new_zeros(penalty.shape), penalty.new_empty(penalty.shape)
+    _invert(*_arrays(response, time_basis, penalty, inverse, gain, pivots))
+    return inverse, gain, pivots
 
 
 def equalise(
@@ -70,6 +77,31 @@ def equalise(
     a, left = e.new_empty(*response.shape[:2], *e.shape[2:]), e.new_empty(e.shape)
     _equalise(*_arrays(response, time_basis, inverse, e, a, left))
     return a, left
+
+
+class _Inverse(torch.autograd.Function):
+    """Gauss-Jordan on matrices (N, T, S, S, F), which is far faster than a batch of tiny solves."""
+
+    @staticmethod
+    def forward(ctx: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        m, pivots = matrices.clone(memory_format=torch.contiguous_format), []
+        for k in range(m.shape[2]):
+            pivots.append(m[:, :, k, k].real.clone())
+            column = m[:, :, :, k].clone()
+            m[:, :, :, k], m[:, :, k, k] = 0, 1
+            row = m[:, :, k] / pivots[-1][:, :, None]
+            m -= column[:, :, :, None] * row[:, :, None]
+            m[:, :, k] = row
+        ctx.save_for_backward(m)
+        ctx.mark_non_differentiable(stacked := torch.stack(pivots, 1))
+        return m, stacked
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> Tensor:
+        m, gradient = (
+            x.permute(0, 1, 4, 2, 3).contiguous() for x in (*ctx.saved_tensors, gradient)
+        )
+        return -(m @ gradient @ m).permute(0, 1, 3, 4, 2)
 
 
 def _arrays(*tensors: Tensor) -> list[np.ndarray]:
@@ -182,6 +214,7 @@ def _invert(
     penalty: np.ndarray,
     inverse: np.ndarray,
     gain: np.ndarray,
+    pivots: np.ndarray,
 ) -> None:
     count, streams, _, antennas, subcarriers = response.shape
     h = np.empty((streams, antennas, 2, subcarriers), np.float32)
@@ -202,7 +235,7 @@ def _invert(
             for i in range(streams):
                 for f in range(subcarriers):
                     m[i, i, 0, f] += penalty[n, i, t, f] + np.float32(_LOADING) * m[i, i, 0, f]
-            _gauss_jordan(m)
+            _gauss_jordan(m, pivots[n, :, t])
             for i in range(streams):
                 for j in range(streams):
                     _pair(m[i, j], inverse[n, t, i, j])
@@ -213,12 +246,13 @@ def _invert(
 
 
 @compiled
-def _gauss_jordan(m: np.ndarray) -> None:
+def _gauss_jordan(m: np.ndarray, pivots: np.ndarray) -> None:
     """Invert positive definite matrices (S, S, 2, F) in place. They need no pivoting."""
     streams, subcarriers = len(m), m.shape[3]
     pivot, factor = np.empty(subcarriers, np.float32), np.empty((2, subcarriers), np.float32)
     for k in range(streams):
         for f in range(subcarriers):
+            pivots[k, f] = m[k, k, 0, f]
             pivot[f] = np.float32(1) / m[k, k, 0, f]
             m[k, k, 0, f], m[k, k, 1, f] = 1, 0
         for j in range(streams):

@@ -44,3 +44,14 @@ def leading_direction(matrix: Tensor) -> tuple[Tensor, Tensor]:
     vector = raised.take_along_dim(strongest, -1)
     vector = vector * energy(vector[..., 0]).clamp_min(tiny).rsqrt()[..., None, None]
     return (vector.mH @ matrix @ vector).real[..., 0, 0], vector
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rising eigenvalues and the eigenvectors of Hermitian matrices of any scale.
+
+    One matrix that has overflowed gives zeros, where torch would fail the whole batch.
+    """
+    matrix = matrix.nan_to_num(0, 0, 0)
+    scale = diagonal(matrix).abs().amax(-1, keepdim=True).clamp_min(1e-30)
+    values, vectors = torch.linalg.eigh(scaled(matrix, 1 / scale[..., None]))
+    return values * scale, vectors

@@ -151,6 +151,7 @@ class GridLink(BaseLink):
         gap: int | None = None,
         carrier_offset: float | Tensor = 0.0,
         dc_offset_db: float = -math.inf,
+        dc_seed: int | None = None,
         **options: Any,
     ) -> SimulatedCapture:
         """Simulate the samples that a radio records of some frames, with gaps between them.
@@ -167,6 +168,7 @@ class GridLink(BaseLink):
                 all that it hears: one number, or one for each frame.
             dc_offset_db: The power of a constant in each antenna's samples, over the weakest
                 user's in one element.
+            dc_seed: Decides that constant's phases in place of `seed`, for captures to be joined.
             options: The other arguments of `draw`.
         """
         length, size = self.waveform.length, self.waveform.fft_size
@@ -175,7 +177,8 @@ class GridLink(BaseLink):
         _check_size(
             check_count("count", count), (self.antennas + 32) * (length + 2 * (half + size))
         )
-        return record(self.draw(count, snr_db, seed, **options), half, carrier_offset, dc_offset_db)
+        frames = self.draw(count, snr_db, seed, **options)
+        return record(frames, half, carrier_offset, dc_offset_db, dc_seed)
 
     def draw_at(self, count: int, snrs: Sequence[float], **options: Any) -> Iterator[Any]:
         yield (frames := self.draw(count, snrs[0], **options))

@@ -70,6 +70,8 @@ class GridDetection:
     """(...), true where the jammer leaves the streams too few dimensions."""
     valid: Tensor | None = None
     """(...), false where the frame held NaN or Inf. Calling a receiver always fills it in."""
+    interference: Tensor | None = None
+    """(..., B, T, F), the part of y that a jammer brought. Like `channel`, only on request."""
 
 
 def placed(whole: Any, part: Any, frames: Tensor | slice, count: int) -> Any:

@@ -62,7 +62,8 @@ class NamedLoss:
 def losses_of(receiver: Any, loss: Loss, batch: Any) -> tuple[Tensor, Any]:
     """Return each block's loss (N,), and the receiver's result."""
     last_only = isinstance(loss, NamedLoss) and loss.kind != "layers"
-    feedback = batch.feedback()
+    # A decoder ends good slots early, at a higher loss, so validation goes without it.
+    feedback = batch.feedback() if receiver.training else {}
     if last_only:
         layers = [receiver.detect_batch(batch, **feedback)]
     else:

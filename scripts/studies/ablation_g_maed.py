@@ -13,7 +13,7 @@ import maed_unfold as mu
 from maed_unfold.evaluation.estimates import ratio
 from maed_unfold.evaluation.tally import Tally
 from maed_unfold.randomness import derive_seed
-from maed_unfold.receivers.g_maed.layer import Weights
+from maed_unfold.receivers.g_maed.learned import SCALARS
 from maed_unfold.receivers.g_maed.receiver import STEPS
 from maed_unfold.training.losses import cross_entropy
 
@@ -24,7 +24,7 @@ def cases() -> dict[str, tuple[mu.GridLink, float]]:
     """Return links that are hard in one way each, with their SNRs."""
 
     def link(constellation: str, **parts: Any) -> mu.GridLink:
-        grid = mu.make_grid("dmrs", 4, constellation, subcarriers=72)
+        grid = mu.make_grid("dmrs", 4, constellation, subcarriers=48)
         return mu.GridLink(grid, 16, channel=mu.TR38901("umi").part("evaluation"), **parts)
 
     data = mu.make_grid_jammer("data")
@@ -40,13 +40,14 @@ def cases() -> dict[str, tuple[mu.GridLink, float]]:
 
 def measure(count: int, seed: int) -> Iterator[dict[str, Any]]:
     """Yield each variant's cross-entropy in each case, and its ratio to the whole receiver's."""
-    variants = {name: [name] for name in STEPS + Weights._fields}
-    variants = {WHOLE: [], **variants, "training": list(Weights._fields)}
+    receivers = {WHOLE: mu.load("g-maed")}
+    receivers |= {name: mu.load("g-maed", mu.GMAED(without=name)) for name in STEPS + SCALARS}
+    receivers["training"] = mu.GMAED().requires_grad_(False)
     for case, (link, snr_db) in cases().items():
         frames = link.draw(count, snr_db, seed=derive_seed(seed, "ablation", case))
         bits, scores = int(link.grid.bit_mask.sum()), {}
-        for name, without in variants.items():
-            found = mu.load("g-maed", mu.GMAED(without=without)).detect_frames(frames)
+        for name, receiver in receivers.items():
+            found = receiver.detect_frames(frames)
             scores[name] = Tally(bits)
             scores[name].add((bits * cross_entropy(found, frames)).tolist())
             relative = ratio(scores[name], scores[WHOLE])
@@ -58,7 +59,7 @@ def measure(count: int, seed: int) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="the CSV file to write")
-    parser.add_argument("--frames", type=int, default=32, help="of each case")
+    parser.add_argument("--frames", type=int, default=16, help="of each case")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     with given.out.open("w", newline="") as file:

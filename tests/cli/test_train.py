@@ -279,12 +279,13 @@ def test_a_resumed_run_still_names_its_channel_for_the_evaluation(cli, capsys):
 
 
 @pytest.mark.parametrize("name", shipped_names())
-def test_the_shipped_weights_come_from_the_default_recipes(cli, monkeypatch, name):
+def test_the_shipped_weights_come_from_their_recipes(cli, monkeypatch, name):
     stored, composed = read_checkpoint(name).config, []
     monkeypatch.setattr(
         train, "run", lambda config: composed.append(training_config(config.settings()))
     )
     groups = stored.keys() & {"receiver", "constellation", "channel"}
-    recipe = ["recipe=fast"] if name.endswith("-fast") else []
+    recipes = {"so-maed-16qam-fast": ["recipe=fast"], "g-maed": ["recipe=envelope"]}
+    recipe = recipes.get(name, [])
     cli("train", *recipe, *(f"{key}={stored[key]['name']}" for key in groups))
     assert composed == [stored]

@@ -13,7 +13,7 @@ from maed_unfold.evaluation.tally import Tally
 from maed_unfold.resources import shipped_folder
 
 FILES = sorted((shipped_folder("conf") / "experiment").glob("*.yaml"))
-FILES = [path for path in FILES if path.stem != "depth"]  # it trains; see test_depth.py
+FILES = [path for path in FILES if path.stem not in ("depth", "ofdm_envelope")]  # tested apart
 SMALL = ("link.antennas=16", "link.users=4")
 # What a receiver under test might do instead of its waterfall, by the SNR past that's middle.
 FAULTS = (

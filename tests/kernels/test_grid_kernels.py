@@ -26,6 +26,7 @@ def test_products_and_inverses_match_their_formulas(dtype, streams, orders, ante
         torch.einsum("tk,nstf,nbtf->nskbf", basis + 0j, x.conj(), e),
         inverse.permute(0, 1, 3, 4, 2),
         torch.einsum("ntfss->nstf", inverse @ h.mH @ h).real,
+        -inverse.logdet().real,
         a,
         e - torch.einsum("ntfbs,nstf->nbtf", h, a),
     )
@@ -36,40 +37,39 @@ def test_products_and_inverses_match_their_formulas(dtype, streams, orders, ante
     found = (
         mimo.received(response, basis, x),
         mimo.correlated(x, basis, e),
-        *found,
+        *found[:2],
+        found[2].log().sum(1),
         *mimo.equalise(response, basis, found[0], e),
     )
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3, check_dtype=False)
 
 
-def solve(matrix, gradient, sign=1, **options):
-    return conjugate_gradients(
-        gradient,
-        forward=lambda d: matrix @ d,
-        adjoint=lambda e: matrix.mH @ e,
-        weigh=lambda e: sign * e,
-        penalty=torch.tensor(0.1),
-        precondition=lambda d: d,
-        **options,
-    )
+def solve(matrix, target, steps, tolerance=0, sign=1):
+    def operator(x):
+        return sign * (matrix.mH @ (matrix @ x) + 0.1 * x)
+
+    return conjugate_gradients(operator, target, torch.ones(1), steps, tolerance)
 
 
-def test_conjugate_gradients_solve_each_problem_of_a_batch():
-    matrix, gradient = randn(3, 9, 5), randn(3, 5, 1)
-    step, effect = solve(matrix, gradient, steps=5)
-    expected = torch.linalg.solve(matrix.mH @ matrix + 0.1 * torch.eye(5), gradient)
-    torch.testing.assert_close((step, effect), (expected, matrix @ expected))
+def test_conjugate_gradients_solve_each_problem_and_have_the_solutions_gradient():
+    inputs = randn(3, 9, 5).requires_grad_(), randn(3, 5, 1).requires_grad_()
+    matrix, target = inputs
+    found = solve(matrix, target, 8)
+    expected = torch.linalg.solve(matrix.mH @ matrix + 0.1 * torch.eye(5), target)
+    torch.testing.assert_close(found, expected)
+    gradients = [torch.autograd.grad(x.abs().sum(), inputs) for x in (found, expected)]
+    torch.testing.assert_close(*gradients, rtol=0.05, atol=0.02)
 
 
 def test_a_problem_that_has_converged_waits_for_the_others():
-    matrix, gradient = randn(2, 9, 5), randn(2, 5, 1)
-    step, _ = solve(matrix, gradient, steps=5, tolerance=torch.tensor([1e9, 0]))
-    torch.testing.assert_close(step[0], solve(matrix, gradient, steps=1)[0][0])
-    torch.testing.assert_close(step[1], solve(matrix, gradient, steps=5)[0][1])
+    matrix, target = randn(2, 9, 5), randn(2, 5, 1)
+    step = solve(matrix, target, 5, torch.tensor([1e9, 0]))
+    torch.testing.assert_close(step[0], solve(matrix, target, 1)[0])
+    torch.testing.assert_close(step[1], solve(matrix, target, 5)[1])
 
 
 def test_conjugate_gradients_take_no_step_along_negative_curvature():
-    assert not solve(randn(2, 9, 5), randn(2, 5, 1), sign=-1, steps=3)[0].any()
+    assert not solve(randn(2, 9, 5), randn(2, 5, 1), 3, sign=-1).any()
 
 
 def test_the_leading_direction_is_the_largest_eigenvector():

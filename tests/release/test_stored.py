@@ -30,10 +30,11 @@ def test_a_flat_run_goes_on():
     assert before.training["progress"]["epoch"] == 1 and epochs("flat") == 2
 
 
-def test_a_grid_run_goes_on():
-    assert mu.load("grid/best.ckpt").layers == 2
-    stored.train_grid(2)
-    assert epochs("grid") == 2
+def test_a_grid_run_goes_on_from_its_migrated_weights(capsys):
+    with pytest.warns(UserWarning, match="earlier G-MAED"):
+        assert mu.load("grid/best.ckpt").layers == 2
+        stored.train_grid(2)
+    assert epochs("grid") == 2 and "migrated weights" in capsys.readouterr().err
 
 
 def test_results_keep_their_counts_and_take_more():

@@ -1,129 +1,174 @@
-"""Finds the jammer's streams, and their channels, in what the users leave of each tile."""
+"""Finds what no stream explains, gives it a stream, and follows where each such stream is active.
 
-from typing import NamedTuple
+All of this works under white noise. Under the tiles' covariances, those would take the jammer over
+from its stream.
+"""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.noise_edge import noise_edge
-from maed_unfold.kernels.small_matrices import covariance, leading_direction, power
-from maed_unfold.receivers.g_maed.layout import Layout
-from maed_unfold.receivers.g_maed.regression import Regression, regress, unfaded
-from maed_unfold.receivers.g_maed.search import Tiles
-from maed_unfold.receivers.g_maed.shrinkage import shrink
+from maed_unfold.kernels.elementwise_mimo import received
+from maed_unfold.kernels.small_matrices import leading_direction, power, scaled
+from maed_unfold.receivers.g_maed.covariance import Covariance
+from maed_unfold.receivers.g_maed.fading import delay_prior, response_of, stream_powers, unfitted
+from maed_unfold.receivers.g_maed.layout import by_tile, tile_sum
+from maed_unfold.receivers.g_maed.noise import edge, in_white_noise
+from maed_unfold.receivers.g_maed.state import Belief, either
+from maed_unfold.receivers.states import map_state
 
-# A stream is as strong in the rough part of its spectrum as in the smooth. A transient is not.
-LEAST_ROUGHNESS = 0.4
-# The smooth part is predicted and not fitted, so it holds the fit's errors beside the noise.
-SMOOTH_MARGIN = 2.0
-# A waveform without its fading is kept if it leaves at most this share of what stood out.
-WORTHWHILE = 0.5
-
-
-class Jammer(NamedTuple):
-    response: Tensor
-    """(N, J, K, B, F), the channels of its streams."""
-    variance: Tensor
-    """(N, J, T, F), what each stream sends."""
-    overfit: Tensor
-    """(N, B, T, F), what each element has pulled into the channels' fit. Adding it undoes that."""
-    inflation: Tensor
-    """(N, 1 + U, T, F), κ: the fit's error as a share of the noise, and of each user's errors."""
-    strength: Tensor
-    """(N, tiles), as in `Tiles`."""
-    streams: Tensor
-    """(N, tiles), how many were found."""
-    unfinished: Tensor
-    """(N, tiles), true where more stood out than may be fitted."""
-    asynchronous: Tensor
-    """(N,), true where the rest shows transients."""
+# What arrives through a user's own channel is never called a jammer up to this share (−17 dB).
+USUAL_DISTORTION = 0.02
+# Nor is what lies this far under the users (−25 dB), which may be their channels' error.
+LEAKAGE = 3e-3
+# A direction must pass the noise's largest eigenvalue by this factor.
+MARGIN = 1.5
+# The jammer's first direction is averaged over this many subcarriers on either side.
+REACH = 6
+# In prefixes: where the jammer's delays are centred, and how far they usually spread. Its waveform
+# takes up any common delay, so the centre is free, and the middle leaves room on both sides.
+CENTRE, SPREAD = 0.7, 0.11
+# A first transient has this share of the jammer's power (−25 dB).
+TRANSIENT = 3e-3
+# The jammer's variance is one of this many levels, this far apart (7.5 dB), or zero.
+LEVELS, LEVEL_STEP = 12, 10**-0.75
 
 
-def fit_jammer(tiles: Tiles, layout: Layout, most: int, *, strict: bool, tracking: bool) -> Jammer:
-    """Fit one stream after another, until what is left stays under the noise edge (5).
+def surveyed(belief: Belief, scale: Tensor) -> Covariance:
+    """Update the jammer's activity, and return the covariance under which to look for more."""
+    if belief.activity.shape[1]:
+        belief = replace(belief, activity=followed(belief, scale))
+    return Covariance(in_white_noise(belief), USUAL_DISTORTION)
 
-    Args:
-        tiles: The whitened residual.
-        layout: The segments' layout.
-        most: How many streams a tile may have.
-        strict: Whether to leave alone what is smooth across subcarriers, as transients are.
-        tracking: Whether a stream's channel may vary across the tile.
+
+def followed(belief: Belief, scale: Tensor) -> Tensor:
+    """Return the activity of the streams that are in use, times a learned `scale`."""
+    model, jammers = Covariance(in_white_noise(belief), USUAL_DISTORTION), slice(belief.users, None)
+    levels = activity(model.deviation[:, jammers], model.error[:, jammers], belief.samples.used)
+    in_use = torch.arange(levels.shape[1], device=levels.device) < belief.jammers[:, None]
+    return scale * levels * in_use[..., None, None]
+
+
+def activity(w: Tensor, error: Tensor, used: Tensor) -> Tensor:
+    """Return γ (N, J, T, F), from estimates of the waveform and the variance of their errors (11).
+
+    The variance is a mixture of levels, whose odds are a product over symbols and subcarriers.
     """
-    z, found = tiles.z, tiles.strength > 1
-    (count, _, antennas, _), symbols = z.shape, layout.symbols
-    basis = layout.repeated(layout.jammer_basis, count)[:, :, : None if tracking else 1]
-    rough_samples = symbols * (layout.width - layout.smooth_degrees)
-    edge = tiles.margin * noise_edge(antennas, rough_samples)
-    strict = strict and layout.smooth_degrees > 0
+    heard = power(w) * used
+    steps = LEVEL_STEP ** torch.arange(LEVELS + 1).to(error)
+    steps[-1] = 0
+    peak = (heard.detach() * (heard > error)).amax((2, 3), keepdim=True)
+    precisions = 1 / (0.3 * steps[:, None, None, None, None] * peak + error)
+    likelihood = (precisions.log() - heard * precisions).clamp_min(-1e4)
+    likelihood = (likelihood - likelihood.detach().amax(0)).clamp_min(-40).exp()
+    with torch.no_grad():
+        odds, counts = torch.ones_like(used), [used.sum(k, keepdim=True) for k in (2, 3)]
+        for _ in range(5):
+            shares = likelihood * odds
+            shares = shares * (used / shares.sum(0))
+            sums = [shares.sum(k, keepdim=True) for k in (3, 4)]
+            mean = sums[0].sum(4, keepdim=True) / counts[0].sum(3, keepdim=True).clamp_min(1) + 1e-4
+            first, second = ((s + 4 * mean) / (n + 4) for s, n in zip(sums, counts, strict=True))
+            odds = first / mean * second
+    shares = likelihood * odds
+    return (shares.sum(0) / (shares * precisions).sum(0) - error).clamp_min(0)
 
-    def stands_out(fit: Regression) -> tuple[Tensor, Tensor]:
-        """Say where what is left is another stream, and where it is a transient."""
-        loud = found & (fit.largest > edge)
-        if not strict:
-            return loud, torch.zeros_like(loud)
-        level = power(fit.direction.mH @ fit.smooth).mean((2, 3))
-        smooth = fit.largest / rough_samples < LEAST_ROUGHNESS * level
-        return loud & ~smooth, loud & smooth
 
-    directions, streams = tiles.direction * found[..., None, None], found.long()
-    fit = regress(z, directions, directions.mH @ z, basis, layout)
-    faded = stands_out(fit)[0]
-    if tracking and faded.any():
-        own = basis.expand(count, -1, -1, -1)[faded]
-        waveforms = fit.waveforms.index_put(
-            (faded,), unfaded(z[faded], directions[faded], own, layout)
-        )
-        again = regress(z, directions, waveforms, basis, layout)
-        fit = again.where(faded & (again.largest < WORTHWHILE * fit.largest), fit)
-    found, asynchronous = stands_out(fit)
-    while directions.shape[-1] < most and found.any():
-        direction = fit.direction * found[..., None, None]
-        directions, streams = torch.cat([directions, direction], -1), streams + found
-        waveforms = torch.cat([fit.waveforms, direction.mH @ z], 2)
-        fit = regress(z, directions, waveforms, basis, layout)
-        found, smooth = stands_out(fit)
-        asynchronous = asynchronous | smooth
+@torch.no_grad()
+def unexplained(model: Covariance) -> Tensor:
+    """Return the power (N,) of the tiles' leading directions, where that is more than chance (10).
 
-    if strict:
-        edge = SMOOTH_MARGIN * tiles.margin * noise_edge(*fit.smooth.shape[2:])
-        asynchronous = asynchronous | (leading_direction(covariance(fit.smooth))[0] > edge)
-    terms, overfit, inflation = shrink(fit, directions, tiles)
-    activity = _activity(power(fit.waveforms).unflatten(3, (symbols, -1)))
-    return Jammer(
-        response=_response(terms, layout),
-        variance=layout.untiled(activity.flatten(3)),
-        overfit=layout.untiled(overfit),
-        inflation=layout.untiled(inflation),
-        strength=tiles.strength,
-        streams=streams,
-        unfinished=found,
-        asynchronous=asynchronous.any(1) & (streams > 0).any(1),
+    It is zero if no tile shows anything.
+    """
+    belief, samples = model.belief, model.belief.samples
+    elements = tile_sum(samples.used, samples.tiles)[:, 0].clamp_min(1)
+    strength = leading_direction(model.observed(samples.tiles))[0] / elements
+    strength = strength * (strength > threshold(belief, elements))
+    return strength.mean(1) * belief.noise.floor.median(1).values
+
+
+def _with_room(belief: Belief, wanted: Tensor, time_powers: Tensor) -> Belief:
+    """Give all segments one more unused stream, if one that `wanted` (N,) marks has none left."""
+    if int((belief.jammers + wanted).max()) <= belief.activity.shape[1]:
+        return belief
+    powers = time_powers.expand(len(wanted), 1, -1)
+    empty = unfitted(powers, _profile(belief.samples.delays), belief.samples)
+    return replace(
+        belief,
+        streams=map_state(
+            lambda a, b: a if a is None else torch.cat([a, b], 1), belief.streams, empty
+        ),
+        activity=torch.cat([belief.activity, torch.zeros_like(belief.variance[:, :1])], 1),
     )
 
 
-def _response(terms: Tensor, layout: Layout) -> Tensor:
-    """Turn the terms (N, tiles, B, J, terms) of each stream's channel into (N, J, K, B, F)."""
-    count, tiles, antennas, streams, used = terms.shape
-    polynomials = layout.repeated(layout.tile_basis, count) * layout.width**0.5
-    degree, order = (index[:used] for index in layout.jammer_terms)
-    shape = (streams, antennas, layout.time_basis.shape[1])
-    table = terms.new_zeros(count, tiles, *shape, polynomials.shape[-1])
-    table[..., order, degree] = terms.transpose(2, 3)
-    response = (table.flatten(2, 4) @ polynomials.mT).unflatten(2, shape)
-    return response.permute(0, 2, 4, 3, 1, 5).flatten(4)
+def with_jammer(model: Covariance, wanted: Tensor, time_powers: Tensor) -> Belief:
+    """Start the next stream of the `wanted` segments (N,), under the survey's `model`.
 
-
-def _activity(powers: Tensor) -> Tensor:
-    """Return a stream's variance on each element, from |w|² (N, tiles, J, T, width) (6).
-
-    On each element the stream is off, or on at one level for the tile, beside noise of variance
-    one. The level follows from the second and fourth moments, and each symbol has its own duty.
+    Its channel is a regression on each subcarrier's leading direction. That direction itself
+    lacks the part of the channel that lies along the users.
     """
-    mean = (powers.mean((3, 4), keepdim=True) - 1).clamp_min(1e-3)
-    fourth = powers.square().mean((3, 4), keepdim=True)
-    level = ((fourth - 2 - 4 * mean) / (2 * mean)).maximum(mean)
-    evidence = powers * (level / (1 + level)) - level.log1p()
-    duty = (powers.mean(4, keepdim=True) - 1) / level
-    for _ in range(2):
-        duty = torch.sigmoid(evidence + duty.logit(1e-3)).mean(4, keepdim=True)
-    return torch.sigmoid(evidence + duty.logit(1e-3)) * level
+    belief, samples = model.belief, model.belief.samples
+    subcarriers = samples.y.shape[3]
+    places = torch.arange(subcarriers).to(samples.times)
+    window = (1 - (places - places[:, None]).abs() / REACH).clamp_min(0)
+
+    def around(a: Tensor, b: Tensor) -> Tensor:
+        products = torch.view_as_real(by_tile(a, subcarriers) @ by_tile(b, subcarriers).mH)
+        return torch.view_as_complex((window @ products.flatten(2)).view(products.shape))
+
+    with torch.no_grad():
+        elements = (samples.used.sum((1, 2)) @ window).clamp_min(1)
+        strength, direction = leading_direction(around(model.weighed, model.weighed))
+        weights = (strength / elements / threshold(belief, elements) - 0.8).clamp(0, 100)
+    response, waveforms = model.response[:, belief.users :], model.found[:, belief.users :]
+    residual = model.residual - received(response, model.time_basis, waveforms)
+    channel = (around(residual, model.weighed) @ direction)[..., 0]
+    channel = scaled(channel, belief.noise.floor.sqrt()[:, None])
+    size = power(channel).mean(2, keepdim=True)
+    channel = scaled(channel, (size + 1e-30).rsqrt())
+    # Each subcarrier's phase is free. Those that change least between neighbours are the smoothest.
+    steps = (channel[:, 1:] * channel[:, :-1].conj()).sum(2).detach().angle()
+    phases = torch.nn.functional.pad(steps, (1, 0)).cumsum(1)
+    channel = channel * (torch.exp(-1j * phases) * samples.centring.conj())[..., None]
+
+    prior = delay_prior(_profile(samples.delays)[None, None], samples)[:, 0]
+    weighed = scaled(samples.basis.mH, weights[:, None])
+    system = (weighed @ samples.basis).to(prior.dtype) @ prior + torch.eye(prior.shape[1]).to(prior)
+    taps = prior @ torch.linalg.solve_ex(system, (weighed @ channel).to(prior.dtype)).result
+    belief = _with_room(belief, wanted, time_powers)
+    streams = belief.streams
+    places = torch.arange(streams.taps.shape[1], device=taps.device)
+    place = places == (belief.users + belief.jammers)[:, None]
+    place = place & wanted[:, None]
+    constant = torch.arange(streams.taps.shape[2], device=taps.device) == 0
+    taps = taps.mT[:, None, None].to(channel.dtype) * (place[..., None] & constant)[..., None, None]
+    taps = streams.taps + taps
+    streams = replace(streams, taps=taps, response=response_of(taps, samples))
+    return replace(belief, streams=streams, jammers=belief.jammers + wanted)
+
+
+def with_transient(belief: Belief, new: Tensor, kept: Tensor) -> Belief:
+    """Start a transient in the `new` segments (N,), and clear it in all but those and the `kept`.
+
+    It starts as large, in each symbol, as the jammer is active there.
+    """
+    samples, levels = belief.samples, belief.activity.detach().sum(1, keepdim=True).mean(3)
+    powers = TRANSIENT * (levels + 0.01 * levels.mean(2, keepdim=True)) * new[:, None, None]
+    fresh = unfitted(powers + 1e-20, _profile(samples.delays), samples, learns_space=True)
+    transient = either(kept, belief.transient or fresh, fresh)
+    return replace(belief, transient=transient, asynchronous=new | kept)
+
+
+def _profile(delays: Tensor) -> Tensor:
+    profile = (-(delays - CENTRE).abs() / SPREAD).exp()
+    return profile / profile.sum()
+
+
+def threshold(belief: Belief, elements: Tensor) -> Tensor:
+    """Return the power, over the floor's, from which a direction counts as a jammer's."""
+    antennas = belief.samples.y.shape[1]
+    users = stream_powers(belief.streams, belief.samples)[:, : belief.users].sum(1, keepdim=True)
+    leakage = LEAKAGE * users * (1 / belief.noise.floor.median(1, keepdim=True).values) * antennas
+    return MARGIN * edge(antennas, elements) + leakage

@@ -1,15 +1,15 @@
-"""Finds each stream's frequency offset from its pilots (2), and follows it afterwards (14)."""
+"""Finds each stream's frequency offset from its pilots, and follows it afterwards (15)."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.elementwise_mimo import channels as on_elements
+from maed_unfold.kernels.elementwise_mimo import channels
 from maed_unfold.kernels.small_matrices import covariance, diagonal, energy, power, scaled
-from maed_unfold.receivers.g_maed.layout import Layout
-from maed_unfold.receivers.g_maed.pilots import Pilots
-from maed_unfold.receivers.g_maed.state import Channels, rotation
+from maed_unfold.receivers.g_maed.fading import with_orders
+from maed_unfold.receivers.g_maed.state import Belief, Samples, rotation
 
 # In subcarrier spacings: the offsets that are searched, and the deviation of their prior.
 # NR's pilots, nine symbols apart, cannot tell wider offsets from these.
@@ -34,37 +34,45 @@ def from_echoes(echoes: Tensor, total: Tensor, times: Tensor, spacing: Tensor) -
     return _most_probable((turns.conj() * (lags @ turns)).real.sum(-2) / total, tried)
 
 
-def from_tones(
-    tones: Pilots, rows: Tensor, channels: Channels, fitted_at: Tensor, layout: Layout
-) -> Channels:
-    """Take the offsets that best turn the channels from their own time (N, U) to pilot tones."""
-    phases = _tone_phases(tones, rows, channels, layout)
-    elapsed = layout.times[rows] - fitted_at[..., None]
+def from_tones(belief: Belief, tones: Samples) -> Belief:
+    """Take the offsets that best turn the channels from their own pilots' time to pilot tones."""
+    weights = energy(belief.samples.pilots)
+    fitted_at = (weights * belief.samples.times).sum(2) / weights.sum(2).clamp_min(1e-30)
+    elapsed = tones.times - fitted_at[..., None]
     tried = torch.linspace(-WIDEST, WIDEST, TRIED).to(elapsed)
-    turns = rotation(channels.offsets[..., None] - tried, elapsed[:, :, None])
-    found = _most_probable(2 * (turns @ phases[..., None])[..., 0].real, tried)
-    found = found.where(phases.any(2), channels.offsets)
-    back = rotation((channels.offsets - found) * fitted_at, found.new_ones(1))
-    return channels._replace(taps=channels.taps * back[..., None, None], offsets=found)
+    # The second pass whitens by a residual that no longer holds the users' own turning.
+    for _ in range(2):
+        phases = _tone_phases(belief, tones)
+        turns = rotation(belief.offsets[..., None] - tried, elapsed[:, :, None])
+        found = _most_probable(2 * (turns @ phases[..., None])[..., 0].real, tried)
+        found = found.where(phases.any(2), belief.offsets)
+        back = rotation((belief.offsets - found) * fitted_at, found.new_ones(1))
+        streams = with_orders(belief.streams, back.expand(belief.streams.powers.shape).diag_embed())
+        belief = replace(belief, streams=streams, offsets=found)
+    return belief
 
 
-def follow_offsets(channels: Channels, layout: Layout) -> Channels:
-    """Move the common turning of each stream's taps into its offset (14).
+def followed(belief: Belief) -> Belief:
+    """Move the common turning of each user's taps into its offset (15).
 
     A channel c₀ exp(2πj ε t) has the first-order taps 2πj ε std(t) c₀. Taking that out leaves
     less for the polynomials to follow, so their prior narrows.
     """
-    taps, basis = channels.taps, layout.time_basis
-    if basis.shape[1] == 1:
-        return channels
+    samples, taps = belief.samples, belief.streams.taps[:, : belief.users]
+    if taps.shape[2] == 1:
+        return belief
     constant, slope = (taps.detach()[:, :, order].flatten(2) for order in range(2))
     total = (energy(constant) + energy(slope)).clamp_min(1e-20)
     turn = (constant.conj() * slope).imag.sum(-1) / total
-    change = turn / (2 * math.pi * layout.times.square().mean().sqrt())
-    basis = basis.to(taps.dtype)
-    undone = basis.T @ (rotation(-change, layout.times)[..., None] * basis) / len(basis)
-    taps = (undone @ taps.flatten(3)).view(taps.shape)
-    return channels._replace(taps=taps, offsets=channels.offsets + change)
+    change = turn / (2 * math.pi * samples.times.square().mean().sqrt())
+    streams = with_orders(belief.streams, unturning(change, samples))
+    return replace(belief, streams=streams, offsets=belief.offsets + change)
+
+
+def unturning(offsets: Tensor, samples: Samples) -> Tensor:
+    """Return the matrices (N, U, K, K) that take offsets (N, U) out of a channel's orders."""
+    basis = samples.time_basis.to(samples.y.dtype)
+    return basis.T @ (rotation(-offsets, samples.times)[..., None] * basis) / len(basis)
 
 
 def _most_probable(likelihood: Tensor, tried: Tensor) -> Tensor:
@@ -76,16 +84,19 @@ def _most_probable(likelihood: Tensor, tried: Tensor) -> Tensor:
     return tried[best + 1] + vertex.clamp(-1, 1) * (tried[1] - tried[0])
 
 
-def _tone_phases(tones: Pilots, rows: Tensor, channels: Channels, layout: Layout) -> Tensor:
+@torch.no_grad()
+def _tone_phases(belief: Belief, tones: Samples) -> Tensor:
     """Return s (N, U, T): turning a symbol by φ has the log-likelihood 2 Re(s exp(−jφ)).
 
     Streams may share their tones, so each tone is whitened by its residual and then equalised.
     """
-    columns = (tones.x != 0).flatten(0, 2).any(0).nonzero()[:, 0]
-    h = on_elements(layout.to_response(channels.taps)[..., columns], layout.time_basis[rows])
-    h = (h * channels.rotation(layout.times[rows])[..., None]).permute(0, 4, 2, 3, 1)
-    y = scaled(tones.y[..., columns], channels.noise.rsqrt()[..., None, None]).transpose(1, 3)
-    h, x, y = (each.to(torch.complex128) for each in (h, tones.x[..., columns].transpose(1, 3), y))
+    columns = (tones.pilots != 0).flatten(0, 2).any(0).nonzero()[:, 0]
+    scale = belief.noise.floor.rsqrt()
+    h = channels(belief.streams.response[..., columns], tones.time_basis)
+    h = h * rotation(belief.offsets, tones.times)[..., None, None] * scale[:, None, None, :, None]
+    y = scaled(tones.y[..., columns], scale[..., None, None]).transpose(1, 3)
+    x = tones.pilots[..., columns].transpose(1, 3)
+    h, x, y = (each.to(torch.complex128) for each in (h.permute(0, 4, 2, 3, 1), x, y))
     e = y - (h @ x[..., None])[..., 0]  # (N, tones, T, B)
 
     # Loaded by the users' power, or a turn that is not yet followed would be nulled as well.
@@ -95,4 +106,4 @@ def _tone_phases(tones: Pilots, rows: Tensor, channels: Channels, layout: Layout
     # This keeps zero-forcing finite for a stream that is silent, or that the jammer hides.
     errors = torch.linalg.inv(weighed @ h + 1e-3 * torch.ones_like(x).diag_embed())
     z = x + (errors @ weighed @ e[..., None])[..., 0]
-    return (x.conj() * z / diagonal(errors)).sum(1).mT.to(channels.taps.dtype)
+    return (x.conj() * z / diagonal(errors)).sum(1).mT.to(tones.y.dtype)

@@ -1,45 +1,79 @@
 """The receiver: a start from the pilots, and layers that take turns with a channel decoder."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from maed_unfold.errors import InputError, check_count, unknown
-from maed_unfold.kernels.small_matrices import scaled
-from maed_unfold.limits import MAX_JAMMER_ANTENNAS, MAX_LAYERS
+from maed_unfold.files.checkpoints import read_checkpoint
+from maed_unfold.kernels.small_matrices import energy, scaled
+from maed_unfold.limits import MAX_JAMMER_ANTENNAS
 from maed_unfold.phy.demapping import demap
 from maed_unfold.phy.grid import Grid
-from maed_unfold.receivers.g_maed.layer import Layer, Weights
-from maed_unfold.receivers.g_maed.layout import Layout, layout_of
-from maed_unfold.receivers.g_maed.report import report
+from maed_unfold.receivers.base import Decoder, GridReceiver
+from maed_unfold.receivers.detection import GridDetection
+from maed_unfold.receivers.g_maed import offsets, symbols
+from maed_unfold.receivers.g_maed.covariance import Covariance
+from maed_unfold.receivers.g_maed.layer import explained
+from maed_unfold.receivers.g_maed.layout import Segments, on_elements, segments_of
+from maed_unfold.receivers.g_maed.learned import SCALARS, Corrections, Priors
+from maed_unfold.receivers.g_maed.report import heard, report
 from maed_unfold.receivers.g_maed.start import start_from_pilots
-from maed_unfold.receivers.g_maed.state import State, Symbols, selected
-from maed_unfold.receivers.g_maed.updates import Moments, advance, restarted
-from maed_unfold.receivers.grid_base import Decoder, GridDetection, GridReceiver
+from maed_unfold.receivers.g_maed.state import Belief, Samples
+from maed_unfold.receivers.g_maed.symbols import Symbols
+from maed_unfold.receivers.states import SHARED
+from maed_unfold.receivers.unfolded import Unfolded
 
-STEPS = ("data_aided", "distortion", "leverage", "offsets", "tracking", "transient")
+LAYERS = 16
+STEPS = ("check", "data_aided", "distortion", "leverage", "networks", "offsets", "transient")
 """What `without` may name, beside the learned scalars."""
-# How often the first layer may begin again. Each time the noise falls by up to 10 dB.
-RESTARTS = 3
+# A frame ends after this many layers that gained less than this, in nats for each symbol.
+PATIENCE, LEAST_GAIN = 3, 0.02
+# It also ends once this little of its symbols' variance is left, and the fit gains under one.
+CERTAIN = 1e-9
 
 
-class GMAED(GridReceiver):
+@dataclass(frozen=True)
+class State:
+    """G-MAED's state between layers. The belief is of segments, and the rest of whole frames."""
+
+    grid: Grid
+    segments: Segments = field(metadata=SHARED)
+    unit: Tensor
+    """(N,), the amplitude by which each segment was divided."""
+    belief: Belief
+    best: Tensor
+    """The least uncertainty that any layer has left."""
+    idle: Tensor
+    """For how many layers that has not fallen."""
+    symbols: Symbols | None = None
+    error: Tensor | None = None
+    """The calibrated variance of the symbols' errors, on the segments."""
+    llrs: Tensor | None = None
+
+
+class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
     """A blind, soft-output receiver for OFDM grids, under any jammer that leaves room.
 
-    One set of weights serves all sizes, pilot patterns and constellations. Only `layers` is tied
-    to them.
+    One set of weights serves all sizes, pilot patterns, constellations and depths.
 
     Args:
-        layers: How many layers there are. With a decoder, a frame stops once its blocks pass.
-        directions: The most spatial streams that the jammer may have on a subcarrier.
-        keep_channel: Whether the result holds the users' channels on every element.
+        layers: The most layers, 16 by default. A frame ends once its blocks pass the decoder, or
+            once its layers stop gaining.
+        directions: The most streams that the jammer may have.
+        keep_channel: Whether the result holds the users' channels and the interference on every
+            element.
         without: For ablations: steps to leave out, and learned scalars to set to one.
     """
 
     label = "G-MAED"
     iterative = True
+    revision = 2
 
     def __init__(
         self,
@@ -49,95 +83,160 @@ class GMAED(GridReceiver):
         keep_channel: bool = False,
         without: Sequence[str] = (),
     ) -> None:
-        super().__init__()
-        self.layers = check_count("layers", 8 if layers is None else layers, 1, MAX_LAYERS)
+        super().__init__(None, LAYERS if layers is None else layers)
         self.directions = check_count("directions", directions, 0, MAX_JAMMER_ANTENNAS)
         if not isinstance(keep_channel, bool):
             raise InputError(f"keep_channel must be true or false, not {keep_channel!r}.")
         self.keep_channel = keep_channel
         self.without = [without] if isinstance(without, str) else list(without)
         for name in self.without:
-            if name not in STEPS + Weights._fields:
-                raise unknown("part of G-MAED", name, STEPS + Weights._fields)
-        for name in Weights._fields:
-            self.register_parameter(f"log_{name}", nn.Parameter(torch.zeros(self.layers)))
+            if name == "tracking":
+                message = "without='tracking' does nothing: every channel has orders in time."
+                warnings.warn(message, stacklevel=2)
+            elif name not in STEPS + SCALARS:
+                raise unknown("part of G-MAED", name, STEPS + SCALARS)
+        for name in SCALARS:
+            self.add_weight(name, 1.0, positive=True)
+        self.priors, self.calibration, self.feedback = Priors(), Corrections(1), Corrections(3)
+
+    def migrate(self, weights: dict[str, Tensor], revision: int) -> dict[str, Tensor]:
+        """Put the shipped weights in the place of the first revision's, whose steps are gone."""
+        message = "These weights are of an earlier G-MAED. They migrate to the shipped ones."
+        warnings.warn(message, stacklevel=2)
+        gone = ("log_variance", "log_onsager", "log_step", "log_inflation")
+        own = {name: value for name, value in weights.items() if name not in gone}
+        return read_checkpoint("g-maed").weights | own
 
     def schedules(self, antennas: int | None = None) -> dict[str, Tensor]:
         """Return each learned scalar's value in every layer. They are the same for any array."""
-        return {
-            name: (getattr(self, f"log_{name}") * (name not in self.without)).exp()
-            for name in Weights._fields
-        }
+        found = super().schedules(0)
+        return found | {name: found[name] ** 0 for name in self.without if name in found}
 
-    def detect(
+    def detect(  # type: ignore[override]
         self, y: Tensor, grid: Grid, prior: Tensor | None = None, decoder: Decoder | None = None
     ) -> GridDetection:
-        layout = layout_of(grid, y)
-        table = torch.stack(list(self.schedules().values()), 1).to(y.device, y.dtype.to_real())
-        state, unit = self._start(y, grid, layout)
-        frames, fields = torch.arange(len(y), device=y.device), dict[str, Tensor]()
-        given = prior
+        return super().detect(y, grid, prior, decoder)
 
-        for index, weights in enumerate(table):
-            for restarts in range(0 if index else RESTARTS, -1, -1):
-                layer = Layer(state, layout, Weights(*weights), self.directions, set(self.without))
-                estimate = layer.estimate(first=index == 0)
-                if not restarts or (again := restarted(layer, estimate)) is None:
-                    break
-                state = again
-            z, variance = layout.join(estimate.z), layout.join(estimate.variance, 1.0)
-            llrs, mean, spread = demap(grid, z, variance, prior)
-            done = torch.zeros_like(frames, dtype=torch.bool)
-            if decoder is not None:
-                prior, done = decoder(llrs if given is None else llrs + given, frames)
-                prior = prior if given is None else prior + given
-            done = done | (index == self.layers - 1)
+    def start(self, y: Tensor, grid: Grid) -> State:
+        segments, frames, real = segments_of(grid, y), len(y), y.dtype.to_real()
+        used = torch.ones_like(grid.data[:1]) if grid.erased is None else ~grid.erased[None]
+        pilots, data, used = (
+            segments.split(each.expand(frames, -1, -1, -1)).contiguous()
+            for each in (grid.pilots, grid.data.to(real), used.to(real))
+        )
+        y = scaled(segments.split(y), used)
+        # The largest sample comes first, so that no square overflows.
+        peak = torch.view_as_real(y.detach()).flatten(1).abs().amax(1).clamp_min(1e-36)
+        y = scaled(y, 1 / peak[:, None, None, None])
+        size = (energy(y.flatten(1)) / y[0].numel()).clamp_min(1e-12).sqrt()
+        samples = Samples(
+            y=scaled(y, 1 / size[:, None, None, None]),
+            used=used,
+            pilots=pilots,
+            data=data,
+            sent=data + (pilots != 0),
+            basis=segments.repeated(segments.basis, frames),
+            paths=segments.repeated(segments.paths, frames),
+            centring=segments.repeated(segments.centring, frames),
+            delays=segments.delays,
+            times=segments.times,
+            time_basis=segments.time_basis,
+            tiles=segments.tiles,
+        )
+        belief = start_from_pilots(samples, self.priors, turning="offsets" not in self.without)
+        best = size.new_full((frames,), torch.inf)
+        return State(grid, segments, peak * size, belief, best, torch.zeros_like(best))
 
-            ended = done.repeat_interleave(layout.segments)
-            if done.any():
-                last = selected(layer.state, ended), selected(estimate, ended)
-                found = report(*last, unit[ended], layout, grid.spacing_hz, self.keep_channel)
-                total = llrs if given is None else llrs + given
-                found |= {"llrs": llrs[done], "bits": (total[done] > 0).to(torch.int8)}
-                _store(fields, found, frames[done], len(y))
-            if done.all():
-                break
-            posterior = partial(_moments, grid, layout, z, prior)
-            if decoder is None:
-                moments = layout.split(mean), layout.split(spread)
-            else:
-                moments = posterior(estimate.variance)
-            state = advance(layer, estimate, moments, posterior)
-            state, unit, frames = selected(state, ~ended), unit[~ended], frames[~done]
-            prior, given = (None if llrs is None else llrs[~done] for llrs in (prior, given))
-        return GridDetection(**fields)
+    def step(self, state: State, w: Any, layer: int, prior: Tensor | None = None) -> State:
+        belief, segments, without = state.belief, state.segments, set(self.without)
+        samples = belief.samples
+        posterior = partial(_posterior, state, prior)
+        bits = samples.times.new_tensor(
+            [each.bits_per_symbol for each in state.grid.constellations]
+        )
 
-    @torch.no_grad()
-    def _start(self, y: Tensor, grid: Grid, layout: Layout) -> tuple[State, Tensor]:
-        """Return the first state, and the amplitude (N,) by which each segment was divided."""
-        pilots = layout.split(grid.pilots.expand(len(y), -1, -1, -1)).contiguous()
-        data = layout.split(grid.data.expand(len(y), -1, -1, -1)).to(y.dtype.to_real())
-        y = layout.split(y)
-        unit = torch.view_as_real(y.resolve_conj()).flatten(1).abs().amax(1)
-        unit = unit.clamp_min(torch.finfo(unit.dtype).tiny)
-        y = scaled(y, 1 / unit[:, None, None, None])
-        channels = start_from_pilots(y, pilots, layout, turning="offsets" not in self.without)
-        symbols = Symbols(pilots, data, torch.ones_like(data), torch.zeros_like(data[..., :1, :1]))
-        return State(y, pilots, data, data + (pilots != 0), channels, symbols, None), unit
+        def factors(network: Corrections, features: list[Tensor]) -> Tensor:
+            told = bits[:, None] / 4 - 1, bits.new_tensor(1 / (1 + layer))
+            found = network.factors(features + [each.expand_as(features[0]) for each in told])
+            return found**0 if "networks" in without else found
+
+        if state.symbols is not None:
+            unknown = samples.data
+            if prior is not None:
+                sure = (prior.isinf() | ~state.grid.bit_mask).all(-1)
+                unknown = unknown * ~segments.split(sure)
+            if "distortion" not in without:
+                belief = replace(belief, distortion=symbols.distortion(belief, state.symbols))
+            scalars = torch.stack([w.doubt, w.onsager, w.pace])[:, None, None, None]
+            learned = scalars * factors(self.feedback, state.symbols.features)
+            belief = symbols.fed_back(belief, state.symbols, posterior, unknown, learned)
+            if "offsets" not in without:
+                belief = offsets.followed(belief)
+
+        most = min(
+            self.directions, max(1, samples.y.shape[1] - belief.users), samples.y.shape[1] - 1
+        )
+        time_powers = self.priors.time_powers(samples.time_basis.shape[1]).detach().to(bits)
+        belief = explained(belief, w, layer, most, time_powers, without)
+        inflation = None if "leverage" in without else w.inflation
+        found = symbols.estimated(Covariance(belief), posterior, inflation)
+        # These factors reach only the output, so training makes them calibrate it and no more.
+        scale = w.variance * factors(self.calibration, found.features)[0]
+        error = found.error * on_elements(scale, found.error.shape[3])
+        llrs = demap(state.grid, segments.join(found.z), segments.join(error, 1.0), prior)[0]
+        return _with_progress(
+            replace(state, belief=belief, symbols=found, error=error, llrs=llrs), found
+        )
+
+    def finished(self, state: State, layer: int) -> Tensor | None:
+        return state.idle >= PATIENCE if layer else None
+
+    def read_llrs(self, state: State) -> Tensor:
+        assert state.llrs is not None
+        return state.llrs
+
+    def read(self, state: State) -> GridDetection:
+        llrs, found, segments = self.read_llrs(state), state.symbols, state.segments
+        assert found is not None and state.error is not None
+        found = replace(found, error=state.error)
+        fields = report(state.belief, found, state.unit, segments, self.keep_channel)
+        fields["frequency_offset_hz"] *= state.grid.spacing_hz
+        z, variance = segments.join(found.z), segments.join(found.error, 1.0)
+        return GridDetection((llrs > 0).to(torch.int8), llrs, z, variance, **fields)
+
+    def _load_from_state_dict(self, weights: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        """Take the weights of any depth. Each layer is trained to be the last, so a shallower
+        receiver takes the first layers, and a deeper one repeats the last."""
+        if f"{prefix}log_onsager" in weights and f"{prefix}log_blind" not in weights:
+            weights.update({prefix + name: value for name, value in self.migrate({}, 1).items()})
+        for key in (f"{prefix}log_{name}" for name in SCALARS):
+            if isinstance(stored := weights.get(key), Tensor) and stored.ndim == 1 and len(stored):
+                weights[key] = stored[torch.arange(self.layers).clamp_max(len(stored) - 1)]
+        super()._load_from_state_dict(weights, prefix, *others)
 
 
-def _moments(
-    grid: Grid, layout: Layout, z: Tensor, prior: Tensor | None, variance: Tensor
-) -> Moments:
-    """Return the symbols' posterior on the segments, given their estimates on the grid."""
-    _, mean, spread = demap(grid, z, layout.join(variance, 1.0), prior)
-    return layout.split(mean), layout.split(spread)
+@torch.no_grad()
+def _with_progress(state: State, found: Symbols) -> State:
+    """Count the layers in which neither the fit nor the heard users' symbols have gained."""
+    belief, segments = state.belief, state.segments
+    active = heard(belief, found, segments).repeat_interleave(segments.count, 0)
+    data = belief.samples.data * active[..., None, None]
+    count = segments.total(data.sum((1, 2, 3))).clamp_min(1)
+    error, spread = (
+        segments.total((each * data).sum((1, 2, 3))) / count
+        for each in (found.error.log(), found.spread)
+    )
+    uncertainty = error + (spread + CERTAIN).log()
+    fitting = segments.total(belief.progress) > LEAST_GAIN * segments.count
+    gained = fitting | (uncertainty < state.best - LEAST_GAIN)
+    certain = (spread < CERTAIN) & (count > 1) & (segments.total(belief.progress) < segments.count)
+    idle = torch.where(certain, PATIENCE, (state.idle + 1) * ~gained)
+    return replace(state, best=state.best.minimum(uncertainty), idle=idle)
 
 
-def _store(fields: dict[str, Tensor], found: dict[str, Tensor], frames: Tensor, count: int) -> None:
-    """Put the results of some frames in their places among `count`."""
-    for name, value in found.items():
-        if len(frames) == count:
-            fields[name] = value
-        else:
-            fields.setdefault(name, value.new_zeros(count, *value.shape[1:]))[frames] = value
+def _posterior(
+    state: State, prior: Tensor | None, z: Tensor, error: Tensor
+) -> tuple[Tensor, Tensor]:
+    segments = state.segments
+    _, mean, spread = demap(state.grid, segments.join(z), segments.join(error, 1.0), prior)
+    return segments.split(mean), segments.split(spread)

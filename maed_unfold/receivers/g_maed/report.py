@@ -3,94 +3,108 @@
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.elementwise_mimo import channels as on_elements
-from maed_unfold.kernels.elementwise_mimo import received
-from maed_unfold.kernels.small_matrices import energy, power
-from maed_unfold.receivers.g_maed.jammer import Jammer
-from maed_unfold.receivers.g_maed.layer import Estimate
-from maed_unfold.receivers.g_maed.layout import Layout
-from maed_unfold.receivers.g_maed.state import State
+from maed_unfold.kernels.elementwise_mimo import channels, received
+from maed_unfold.kernels.small_matrices import power, scaled
+from maed_unfold.receivers.g_maed.covariance import mixed
+from maed_unfold.receivers.g_maed.jammer import threshold
+from maed_unfold.receivers.g_maed.layout import Segments, tile_sum
+from maed_unfold.receivers.g_maed.state import Belief
+from maed_unfold.receivers.g_maed.symbols import Symbols
 
-# Interference this far under the streams (−25 dB) may be their own leakage, so it is not reported.
-LEAST_JAMMING = 3e-3
-# A tile that passes its noise edge by this factor shows a jammer on its own.
-CLEAR_STRENGTH = 2.0
-# The share of the tiles that must agree on a weaker jammer, or on too few dimensions.
+# A direction of N takes a dimension from the users once it has this share of a user's power.
+CROWDING = 0.25
+# The share of the tiles that must agree on too few dimensions.
 QUORUM = 0.25
 
 
+def heard(belief: Belief, symbols: Symbols, segments: Segments) -> Tensor:
+    """Mark (frames, U) the streams whose pilots show more than a fit to noise alone would."""
+    samples = belief.samples
+    antennas, functions = samples.y.shape[1], samples.basis.shape[2]
+    found = (power(samples.pilots) * samples.used / symbols.plain.detach()).sum((2, 3)) / antennas
+    occupied = samples.sent.amax(2).mean(2)
+    return segments.total(found) > 2 + segments.total(occupied) * functions / antennas**0.5 / 2
+
+
+@torch.no_grad()
 def report(
-    state: State, estimate: Estimate, unit: Tensor, layout: Layout, spacing_hz: float, channel: bool
+    belief: Belief, symbols: Symbols, unit: Tensor, segments: Segments, keep_channel: bool
 ) -> dict[str, Tensor]:
-    """Return fields of a `GridDetection`, for whole frames.
+    """Return fields of a `GridDetection` for whole frames, with offsets in subcarrier spacings.
 
     Args:
-        state: The last layer's.
-        estimate: What it found.
+        belief: The last layer's.
+        symbols: What it found.
         unit: (N,), the amplitude by which each segment was divided.
-        layout: The segments' layout.
-        spacing_hz: The subcarrier spacing.
-        channel: Whether to add the users' channels on every element.
+        segments: How the frames were cut.
+        keep_channel: Whether to add the users' channels and the interference on every element.
     """
+    samples, users, total, floor = belief.samples, belief.users, segments.total, belief.noise.floor
+    # Powers are relative to the frame's largest unit, so that none overflows on the way.
+    peak = unit.view(-1, segments.count).amax(1)
+    relative = unit / peak.repeat_interleave(segments.count)
+    share, scale = relative[:, None].square(), peak[:, None].square()
 
-    def total(x: Tensor) -> Tensor:
-        return x.unflatten(0, (-1, layout.segments)).sum(1)
-
-    channels, antennas = state.channels, state.y.shape[1]
-    # Powers are relative to the frame's largest sample, so that none overflows on the way.
-    peak = unit.view(-1, layout.segments).amax(1)
-    noise = channels.noise * (unit / peak.repeat_interleave(layout.segments))[:, None].square()
-    scale = peak[:, None].square()
-    widths = layout.repeated(layout.widths, len(unit)).expand(len(unit), -1)
-    energies = (energy(channels.taps).sum(2) * noise[:, None]).mean(-1)
-    stream_power = total(energies) / total(widths).clamp_min(1)
+    response = belief.streams.response
+    own, densities = samples.sent.amax(2), power(response).sum(2).mean(2)  # (N, S, F)
+    energies = (densities[:, :users] * own).sum(2) * share
     # The mean of log(1 + SINR) is what the elements can carry together.
-    counted = torch.where(state.data.sum((2, 3), keepdim=True) > 0, state.data, state.sent)
-    capacity = total(((1 / estimate.variance).log1p() * counted).sum((2, 3)))
+    counted = torch.where(samples.data.sum((2, 3), keepdim=True) > 0, samples.data, samples.sent)
+    capacity = total(((1 / symbols.error).log1p() * counted).sum((2, 3)))
     sinr = (capacity / total(counted.sum((2, 3))).clamp_min(1)).expm1()
-    # A fit of M taps to noise alone finds well under M / √B of energy on each antenna.
-    found = total((power(state.pilots) / estimate.variance).sum((2, 3))) / antennas
-    active = found > 2 + total(widths > 0) * channels.taps.shape[-1] / antennas**0.5
+    active = heard(belief, symbols, segments)
 
-    jamming = torch.zeros_like(estimate.variance[:, :1])
-    jammed = overloaded = torch.zeros_like(active[:, 0])
-    if estimate.jammer is not None:
-        waveforms = estimate.corrections[:, state.pilots.shape[1] :]
-        arrived = power(received(estimate.jammer.response, layout.time_basis, waveforms))
-        jamming = (arrived * noise[..., None, None]).mean(1, keepdim=True)
-        users = ((widths > 0) & active.repeat_interleave(layout.segments, 0)).sum(1, keepdim=True)
-        least = LEAST_JAMMING * (energies / widths.clamp_min(1)).sum(1, keepdim=True)
-        loud = layout.tiled(jamming).mean((2, 3)) > least
-        jammed, overloaded = _verdicts(estimate.jammer, loud, antennas - users, layout)
-        # A jammer that fills all dimensions passes for noise, under which no stream is heard.
-        overloaded = overloaded | (jammed & ~active.any(1))
+    # The interference is what neither the users nor the white noise account for.
+    x = belief.mean * belief.turning() + symbols.found[:, :users]
+    white = mixed(belief.noise.whitener(), symbols.weighed.transpose(1, 2), adjoint=True).transpose(
+        1, 2
+    )
+    rest = samples.y - received(response[:, :users], samples.time_basis, x)
+    rest = scaled(rest - scaled(white, floor[..., None, None]), samples.used)
+    present = own * active.repeat_interleave(segments.count, 0)[..., None]
+    jammed, overloaded = _verdicts(belief, symbols, densities, present, segments)
+    jamming = power(rest).mean(1, keepdim=True) * share[..., None, None]
 
-    offsets = total(channels.offsets * energies) / total(energies).clamp_min(1e-37)
     fields = {
-        "symbols": layout.join(estimate.z),
-        "variance": layout.join(estimate.variance, 1.0),
         "sinr_db": 10 * sinr.clamp_min(1e-12).log10(),
-        "frequency_offset_hz": offsets * spacing_hz,
+        "frequency_offset_hz": total(belief.offsets * energies) / total(energies).clamp_min(1e-37),
         "active": active,
-        "noise_variance": total(noise) / layout.segments * scale,
-        "jammer_power": layout.join(jamming)[:, 0] * (jammed[:, None] * scale)[..., None],
-        "stream_power": stream_power * scale,
+        "noise_variance": total(floor * share) / segments.count * scale,
+        "jammer_power": segments.join(jamming)[:, 0] * (jammed[:, None] * scale)[..., None],
+        "stream_power": total(energies) / total(own.sum(2)).clamp_min(1) * scale,
         "jammed": jammed,
-        "overloaded": overloaded,
+        "overloaded": jammed & overloaded,
     }
-    if channel:
-        h = on_elements(layout.to_response(channels.taps), layout.time_basis)
-        h = h * channels.rotation(layout.times)[..., None] * noise.sqrt()[:, None, None, :, None]
-        h = layout.join(h.permute(0, 3, 1, 2, 4).flatten(1, 2)) * peak[:, None, None, None]
-        fields["channel"] = h.unflatten(1, (antennas, -1))
+    if keep_channel:
+        h = channels(response[:, :users], samples.time_basis) * belief.turning()[..., None]
+        h = scaled(h * own[:, :, None, None], unit[:, None, None, None, None])
+        h = segments.join(h.permute(0, 3, 1, 2, 4).flatten(1, 2))
+        fields["channel"] = h.unflatten(1, (-1, users))
+        rest = segments.join(scaled(rest, unit[:, None, None, None]))
+        fields["interference"] = rest * jammed[:, None, None, None]
     return fields
 
 
-def _verdicts(jammer: Jammer, loud: Tensor, spare: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+def _verdicts(
+    belief: Belief, symbols: Symbols, densities: Tensor, present: Tensor, segments: Segments
+) -> tuple[Tensor, Tensor]:
     """Say whether each frame is jammed, and whether that takes more than the spare dimensions."""
+    samples, users, antennas = belief.samples, belief.users, belief.samples.y.shape[1]
+    elements = tile_sum(samples.used, samples.tiles).clamp_min(1)
+    gain = antennas / belief.noise.floor.median(1).values[:, None, None]
+    arrived = power(symbols.found[:, users:]) * densities[:, users:, None]
+    least = threshold(belief, elements[:, 0])[:, None]
+    loud = tile_sum(arrived, samples.tiles) / elements * gain > least - 1
+    jammed = segments.total(loud.flatten(1).sum(1)) > 0
 
-    def share(tiles: Tensor) -> Tensor:
-        return (tiles & loud).view(-1, layout.segments * layout.tiles).float().mean(1)
-
-    jammed = (share(jammer.strength > CLEAR_STRENGTH) > 0) | (share(jammer.streams > 0) > QUORUM)
-    return jammed, jammed & (share(jammer.unfinished | (jammer.streams > spare)) > QUORUM)
+    present = present[:, :, None]
+    widths = tile_sum(present, samples.tiles)
+    typical = tile_sum(densities[:, :users, None] * present, samples.tiles).sum(1, keepdim=True)
+    typical = typical / widths.sum(1, keepdim=True).clamp_min(1)
+    crowding = belief.noise.powers.mT > least.maximum(CROWDING * typical * gain)
+    taken, sending = loud.sum(1) + crowding.sum(1), (widths > 0).sum(1)
+    # Where no user is heard, what is there must be more than they would be on other pilots.
+    full = torch.where(
+        sending > 0, taken + sending > antennas, taken > min(2 * users, antennas - 1)
+    )
+    return jammed, segments.total(full.float().mean(1)) > QUORUM * segments.count
