@@ -73,6 +73,13 @@ class Capture:
         """The start and stop of each stretch without a gap."""
         return tuple(itertools.pairwise([0, *(gap.index for gap in self.gaps), self.length]))
 
+    def elapsed(self, indices: np.ndarray) -> np.ndarray:
+        """Return the time of samples, counted in samples, with the gaps whose length is known."""
+        missing = np.cumsum([0, *(gap.missing or 0 for gap in self.gaps)])
+        return (
+            indices + missing[np.searchsorted([gap.index for gap in self.gaps], indices, "right")]
+        )
+
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return a copy (antennas, stop − start) in single precision, cut off at the end."""
         start = check_count("start", start, 0)

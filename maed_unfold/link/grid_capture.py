@@ -34,7 +34,11 @@ class SimulatedCapture:
 
 
 def record(
-    frames: Frames, half: int, carrier_offset: float | Tensor, dc_offset_db: float
+    frames: Frames,
+    half: int,
+    carrier_offset: float | Tensor,
+    dc_offset_db: float,
+    dc_seed: int | None,
 ) -> SimulatedCapture:
     """Send frames in time, each with `half` / 2 to `half` samples before and after it."""
     scene, waveform = frames.scene, frames.scene.waveform
@@ -51,7 +55,8 @@ def record(
     index = torch.arange(-half, length + half, device=rng.device)
     samples = samples * phasor(offset[..., None] * index / size)
     samples = with_noise(scene, samples, rng.complex_normal(*samples.shape), frames.noise_variance)
-    samples += dc_power.sqrt()[..., None] * phasor(rng.fork("dc").uniform(antennas, 1))
+    dc = rng if dc_seed is None else Rng(dc_seed, rng.device, rng.dtype)
+    samples += dc_power.sqrt()[..., None] * phasor(dc.fork("dc").uniform(antennas, 1))
     samples = scene.radios.digitise(samples, size, slice(half, half + length), rng.fork("phase"))
     pieces = [
         own[:, half - before : half + length + after]

@@ -15,6 +15,7 @@ from maed_unfold.nr.transport import transport_code
 from maed_unfold.phy.ldpc_decoder import ITERATIONS, LDPCDecoder
 
 _KNOWN = np.array([-np.inf, np.inf], np.float32)
+_LEAST_EVIDENCE = 16  # in sure bits: half of that is then two standard deviations
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,28 @@ class _UserDecoder:
         rows, blocks = _indices(~self.passed[slots])
         if not len(rows):
             return None
-        if self.previous is None:
-            words = np.zeros((len(rows), self.llrs.shape[-1]), np.float32)
-        else:
-            words = self.previous[slots[rows], blocks]
-        gather(llrs, rows, blocks, *self.places, words)
-        self.llrs[slots[rows], blocks] = words
-        return self.ldpc.decode(words, slots[rows] * self.passed.shape[1] + blocks, soft)
+        heard, own = np.zeros((len(rows), self.llrs.shape[-1]), np.float32), (slots[rows], blocks)
+        gather(llrs, rows, blocks, *self.places, heard)
+        self.llrs[own] = words = heard if self.previous is None else heard + self.previous[own]
+        places = slots[rows] * self.passed.shape[1] + blocks
+        posteriors = self.ldpc.decode(words, places, soft)
+        if self.previous is not None and (passed := self.passed[own]).any():
+            stale = np.flatnonzero(passed)[self._belied(places[passed], heard[passed])]
+            own = own[0][stale], own[1][stale]
+            self.passed[own], self.previous[own], self.llrs[own] = False, 0, heard[stale]
+            if len(stale):
+                return None  # the posteriors are those of the blocks that failed at first
+        return posteriors
+
+    def _belied(self, places: ndarray, heard: ndarray) -> ndarray:
+        """Mark the decoded blocks that this transmission does not carry: the buffer's old data.
+
+        With t = tanh(LLR / 2) and the word's signs s, Σ s t is about Σ t² if it does, else zero.
+        """
+        words = self.transport.code.encode(self.ldpc.bits[places], self.transport.graph)
+        soft = np.tanh(heard[:, : words.shape[1]] / 2)
+        expected = (soft**2).sum(1)
+        return (((2.0 * words - 1) * soft).sum(1) < expected / 2) & (expected > _LEAST_EVIDENCE)
 
     def write_prior(
         self, llrs: ndarray, slots: ndarray, done: ndarray, failed: ndarray | None, prior: ndarray

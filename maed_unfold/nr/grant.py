@@ -7,6 +7,7 @@ from typing import Any
 
 from maed_unfold.errors import InputError, check_count, unknown
 from maed_unfold.nr.carrier import Carrier
+from maed_unfold.nr.mcs import block_size, scheme
 from maed_unfold.phy.ldpc import LONGEST_MESSAGE, choose_base_graph
 
 # What is not supported, and how a key or attribute that asks for it may be spelled.
@@ -138,9 +139,9 @@ def refuse_unsupported(name: str, value: Any) -> bool:
     return False
 
 
-def segment(size: int, rate: float) -> dict[str, Any]:
+def segment(size: int, rate: float, base_graph: int | None = None) -> dict[str, Any]:
     """Return the fields of a grant that follow from its block's size and first code rate."""
-    base_graph = choose_base_graph(size, rate)
+    base_graph = base_graph or choose_base_graph(size, rate)
     longest, total = LONGEST_MESSAGE[base_graph], size + _crc_bits(size)
     code_blocks = 1 if total <= longest else -(-total // (longest - 24))
     if size % 8 or total % code_blocks:
@@ -183,6 +184,9 @@ def _read(config: Any) -> Grant:
     if config.num_res_per_prb == 0:
         raise InputError("Its DMRS leaves no element for data. Allocate more symbols.")
     first_symbol, symbol_count = config.symbol_allocation
+    # Sionna would work these out on its default device, which is the first GPU.
+    order, rate = scheme(block.mcs_index, block.mcs_table)
+    elements = min(156, config.num_res_per_prb) * count * len(ports)
     return Grant(
         carrier=Carrier(
             int(carrier.subcarrier_spacing),
@@ -203,9 +207,9 @@ def _read(config: Any) -> Grant:
         dmrs_offset=int(start),
         rnti=check_count("n_rnti", config.n_rnti, 0),
         scrambling_id=int(carrier.n_cell_id if block.n_id is None else block.n_id),
-        bits_per_symbol=int(block.num_bits_per_symbol),
-        coded_bits=config.num_res_per_prb * count * len(ports) * int(block.num_bits_per_symbol),
-        **segment(config.tb_size, float(block.target_coderate)),
+        bits_per_symbol=order,
+        coded_bits=config.num_res_per_prb * count * len(ports) * order,
+        **segment(block_size(elements * order * rate, rate), rate),
     )
 
 

@@ -21,6 +21,7 @@ from maed_unfold.errors import (
 from maed_unfold.files.atomic import write_text
 from maed_unfold.files.yaml_text import load_yaml
 from maed_unfold.nr.grant import Grant, read_configs, refuse_unsupported, segment, with_versions
+from maed_unfold.nr.mcs import LARGEST_BLOCK, scheme
 from maed_unfold.nr.transmitter import PUSCHTransmitter
 from maed_unfold.phy.waveform import Waveform
 
@@ -42,7 +43,8 @@ _PARTS = {
     ),
     "tb": ("mcs_index", "mcs_table", "n_id"),
 }
-_OURS = ("redundancy_version", "tb_size")
+_OURS = ("redundancy_version", "tb_size", "base_graph")
+MAX_SLOTS = 10**6
 # A precoder is part of the channel, so a receiver has no use for these.
 _IGNORED = ("num_antenna_ports", "precoding", "tpmi")
 _WORDS = {"mapping_type": str.upper, "cyclic_prefix": str.lower}
@@ -76,6 +78,7 @@ class Grants:
         if ("grants" in top) == ("slots" in top):
             raise InputError("Give either `grants`, the same in every slot, or a list of `slots`.")
         listed = _items("slots", top.get("slots", [{"grants": top.get("grants")}]))
+        check_count("The number of slots", len(listed), 0, MAX_SLOTS)
         if not isinstance(repeat := top.get("repeat", "grants" in top), bool):
             raise InputError(f"repeat must be true or false, not {repeat!r}.")
         self.slots = None if repeat else len(listed)
@@ -118,6 +121,11 @@ class Grants:
         """
         read_configs(configs)
         configs = configs if isinstance(configs, list | tuple) else [configs]
+        if any(isinstance(config, Grant) for config in configs):
+            raise InputError(
+                "These are one slot's grants, as `Grants.slot` returns them. Give the whole "
+                "`Grants` instead, or Sionna's PUSCHConfig for each user."
+            )
 
         def values(config: Any, keys: tuple[str, ...]) -> dict[str, Any]:
             plain = json.dumps({key: getattr(config, key) for key in keys}, default=int)
@@ -188,7 +196,7 @@ def read_grants(path: str | os.PathLike[str]) -> Grants:
         path: A YAML or JSON file.
     """
     try:
-        return Grants(load_yaml(Path(path).expanduser().read_bytes()))
+        return Grants(load_yaml(Path(path).expanduser().read_bytes(), identifiers=True))
     except OSError as error:
         raise InputError(f"Cannot read the grants file {path}: {error.strerror}.") from error
     except InputError as error:
@@ -229,6 +237,7 @@ class _Reader:
         self.defaults = _user("defaults", defaults)
         self.dmrs_reference = str(dmrs_reference).strip().lower()
         self.known: dict[str, Grant] = {}
+        self.graphs: dict[tuple[int, int], int] = {}  # of the latest block of an RNTI and a size
 
     def read(self, entries: Any) -> tuple[Grant, ...]:
         grants = []
@@ -237,12 +246,18 @@ class _Reader:
             user = self.defaults | own | {name: self.defaults[name] | own[name] for name in _PARTS}
             _require(f"Grant {index}", user | user["tb"], "n_rnti", "mcs_index")
             try:
+                if "tb_size" in user:  # a retransmission keeps its first base graph
+                    block = _whole("n_rnti", user["n_rnti"]), _whole("tb_size", user["tb_size"])
+                    user = (
+                        {"base_graph": self.graphs[block]} if block in self.graphs else {}
+                    ) | user
                 if (key := repr(user)) not in self.known:
                     self.known[key] = self._grant(user)
             except (ValueError, TypeError) as error:
                 reason = re.sub(r"^User 0: ", "", str(error))
                 raise InputError(f"Grant {index}: {reason}") from error
-            grants.append(self.known[key])
+            grants.append(grant := self.known[key])
+            self.graphs[grant.rnti, grant.size] = grant.base_graph
         return read_configs(grants, self.dmrs_reference) if grants else ()
 
     def _grant(self, user: dict[str, Any]) -> Grant:
@@ -256,9 +271,16 @@ class _Reader:
         )
         ours = _typed({key: user[key] for key in _OURS if key in user})
         (grant,) = with_versions(read_configs(config), ours.get("redundancy_version"))
-        if "tb_size" in ours:
-            size = check_count("tb_size", ours["tb_size"], 24, 1_277_992)
-            grant = replace(grant, **segment(size, float(block.target_coderate)))
+        if ours.keys() & {"tb_size", "base_graph"}:
+            size = check_count("tb_size", ours.get("tb_size", grant.size), 24, LARGEST_BLOCK)
+            graph = (
+                check_count("base_graph", ours["base_graph"], 1, 2)
+                if "base_graph" in ours
+                else None
+            )
+            grant = replace(
+                grant, **segment(size, scheme(block.mcs_index, block.mcs_table)[1], graph)
+            )
         return grant
 
 
@@ -311,6 +333,8 @@ def _typed(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _whole(name: str, value: Any) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\s*\d*[a-fA-F][\da-fA-F]*\s*", value):
+        raise InputError(f"{name} is {value}. If that is hexadecimal, write 0x{value.strip()}.")
     if isinstance(value, str) and re.fullmatch(r"\s*(\d+|0[xX][\da-fA-F]+)\s*", value):
         value = int(value, 16 if "x" in value.lower() else 10)
     return check_count(

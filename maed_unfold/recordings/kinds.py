@@ -40,6 +40,14 @@ Description = (
 Kind = TypeVar("Kind", Receiver, GridReceiver)
 
 USUAL_CONSTELLATION = "16qam"
+_NO_CARRIER = (
+    "The grants give no `carrier_hz`. A real radio turns each symbol by a phase that depends on "
+    "the carrier frequency, and its slots fail without it."
+)
+_SIONNAS_SAMPLES = (
+    "If these are Sionna's own time-domain samples, they have one prefix length for all symbols, "
+    "unlike the standard's. Demodulate them with Sionna's OFDMDemodulator, and pass the grids."
+)
 _GRANTS_SUFFIXES = (".yaml", ".yml", ".json")
 
 
@@ -126,10 +134,14 @@ def _slots(source: Source, frame: Any, receiver: Any, jam: Any, run: Run) -> Slo
     capture, patterns = source.open_capture(), schedule.pilot_patterns()
     facts = capture.sample_rate_hz, capture.carrier_hz
     waveforms = [schedule.waveform(indices[0], *facts) for indices in patterns]
-    searched = SearchedCapture(capture, waveforms, jam, source.resources, run)
+    searched = SearchedCapture(capture, waveforms, jam, source.resources, run, slotted=True)
     matched = searched.found.waveforms.tolist()
-    times = searched.found.starts.numpy() / waveforms[0].length
-    indices = schedule.place(times, [patterns[each] for each in matched])
+    times = capture.elapsed(searched.found.starts.numpy()) / waveforms[0].length
+    indices = schedule.place(times, [schedule[patterns[each][0]][1] for each in matched])
+    if isinstance(frame, Grants) and str(frame.settings.get("dmrs_reference")).lower() == "sionna":
+        searched.hints.append(_SIONNAS_SAMPLES)
+    if not (capture.carrier_hz or getattr(frame, "carrier_hz", None)):
+        searched.hints.append(_NO_CARRIER)
     timings = [waveforms[each] for each in matched]
     return SlotTask(searched, schedule, indices, timings, detector, options, run)
 

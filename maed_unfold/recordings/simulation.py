@@ -237,6 +237,8 @@ class _Draws:
             frames = link.draw(count, self.snr_db, seed, device=self.device, **options)
             return frames.y, frames, {}
         options |= self.radio | ({"gap": 0} if isinstance(link, PUSCHLink) else {})
+        # Each piece is a capture of its own, and a radio's DC offset outlasts them all.
+        options["dc_seed"] = self.seed
         made = link.capture(count, self.snr_db, seed, device=self.device, **options)
         sent = {"starts": made.starts, "common_offset_hz": made.carrier_offset_hz}
         return made.samples, made.frames, sent

@@ -123,9 +123,9 @@ def test_a_jammer_alone_is_no_frame(jammer):
 
 def test_the_score_bounds_the_chance_of_a_match_in_any_gaussian_interference():
     templates, rng = Templates([PREAMBLE], 8), Rng(0)
-    test = PilotTest(templates, templates.bursts[0], "cpu")
+    test = PilotTest(templates.waveforms[0], len(templates.antennas), "cpu")
     mixing = rng.complex_normal(8, 8) * torch.logspace(0, 2, 8)
-    scores = torch.tensor([test(mixing @ rng.complex_normal(8, 400), 0, 2) for _ in range(500)])
+    scores = torch.tensor([test(mixing @ rng.complex_normal(8, 400), 0, 0.1) for _ in range(500)])
     assert 0 < (scores > 0.5).sum() <= 500 * 10**-0.5
     assert (scores > 2).sum() <= 5
 

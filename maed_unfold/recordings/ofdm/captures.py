@@ -16,6 +16,7 @@ from maed_unfold.progress import progress_bar
 from maed_unfold.receivers.linalg import power
 from maed_unfold.recordings.added_jammer import AddedJammer
 from maed_unfold.recordings.frames import cut_frames, demodulate_frames
+from maed_unfold.recordings.ofdm import timing
 from maed_unfold.recordings.ofdm.received import FrameSource, Received
 from maed_unfold.recordings.reporting import antennas, plots
 from maed_unfold.recordings.reporting.report import Report, counted, runs
@@ -23,6 +24,10 @@ from maed_unfold.recordings.sent_bits import SentBits
 from maed_unfold.recordings.synchronisation import find_frames
 from maed_unfold.recordings.task import PIECE_SAMPLES, Evidence, Run, as_arrays
 
+_FFT_ORDER = (
+    "The description leaves its middle subcarriers empty and uses the outer ones, as in the FFT's "
+    "order. They must rise, with DC in the middle: apply fftshift to the pilots and the data mask."
+)
 _COLUMNS = 700
 _BINS = 128
 _FFTS_IN_A_COLUMN = 16
@@ -62,13 +67,20 @@ class SearchedCapture(FrameSource):
         jam: AddedJammer | None,
         resources: ExitStack,
         run: Run,
+        slotted: bool = False,
     ) -> None:
         self._notices, self._jam, self.waveforms = list(capture.notices), jam, waveforms
+        used = waveforms[0].grid.occupied.any(0)
+        middle = len(used) // 2
+        hollow = used[:2].any() and used[-1] and not used[middle - 1 : middle + 2].any()
+        self.hints: list[str] = [_FFT_ORDER] * bool(hollow)
         if jam is not None:
             capture = resources.enter_context(jam.added_to(capture, waveforms))
         bar: dict[str, Any] = {"total": capture.length, "unit": "S", "unit_scale": True}
         with progress_bar(show=run.progress, desc="Searching", **bar) as searching:
-            found = find_frames(capture, waveforms, progress=searching.update, device=run.device)
+            found = find_frames(
+                capture, waveforms, slotted=slotted, progress=searching.update, device=run.device
+            )
         self.capture, self.found, self.rate_hz = capture, found, waveforms[0].sample_rate_hz
         self.count, self.antennas = len(found.starts), capture.antennas
         self.origin = f", in {capture.length} samples at {self.rate_hz / 1e6:g} MS/s"
@@ -81,6 +93,20 @@ class SearchedCapture(FrameSource):
         return Windows(
             samples, waveform, starts, found.offsets_hz[frames], found.scores[frames], dc
         )
+
+    def margins(self) -> tuple[int, int]:
+        return int(self.found.starts[0]), self.capture.length - int(self.found.starts[-1])
+
+    def mistimed(self, frame: int, waveform: Waveform | None = None) -> str | None:
+        read = self.read([frame], waveform)
+        samples = read.values[0, :, -read.waveform.length :] - read.dc[0, :, None]
+        return timing.out_of_step(samples / samples.abs().max(), read.waveform)
+
+    def drifting(self, frame: int, symbols: Tensor) -> str | None:
+        read, grid = self.read([frame]), self.waveforms[0].grid
+        y = read.grids(torch.device("cpu"))[0]
+        sent = torch.where(grid.data.cpu(), symbols, grid.pilots.cpu().reshape(symbols.shape))
+        return timing.clock_drift(y / y.abs().max(), sent.to(y.dtype), read.waveform)
 
     def align(self, bits: SentBits) -> SentBits | None:
         starts, sent = self.found.starts.numpy(), len(bits.stack)
@@ -121,6 +147,7 @@ class SearchedCapture(FrameSource):
                 report.lines.append("Removed a DC offset.")
         else:
             report.lines.append(f"Found no {report.unit}.")
+            report.warnings += [hint for hint in self.hints if "carrier_hz" not in hint]
             self._check_antennas(report)
 
         lengths = np.array([each.length for each in self.waveforms])[self.found.waveforms.numpy()]

@@ -10,7 +10,7 @@ from maed_unfold.receivers.grid_base import GridDetection, GridReceiver
 from maed_unfold.receivers.linalg import power
 from maed_unfold.recordings.examiner import Examiner, Judgement, score_bits
 from maed_unfold.recordings.ofdm.received import Received
-from maed_unfold.recordings.reporting.jammer import is_faint, jammer_level
+from maed_unfold.recordings.reporting.jammer import is_faint, jammer_level, without_leakage
 from maed_unfold.recordings.reporting.users import (
     GOOD_ERROR,
     HOPELESS_ERROR,
@@ -53,6 +53,7 @@ def observe(
         active = torch.ones_like(found.stream_power) if found.active is None else found.active
         user = (found.stream_power * active).sum(1) / active.sum(1).clamp(min=1)
         jamming = found.jammer_power * found.jammed[:, None, None] + received.cancelled(y)
+        jamming, each["carrier_leakage"] = without_leakage(jamming)
         level, hit = jammer_level(jamming, user)
         weakest = found.stream_power.masked_fill(active == 0, torch.inf).amin(1)
         jammed = (found.jammed | (level > 0)) & ~is_faint(level, weakest / user)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from maed_unfold.errors import InputError
@@ -91,8 +92,13 @@ class GridTask(Task):
         users.warn(report, "Check the pilots, the data mask and the constellation.")
         users.warn_of_amplitudes(report, evidence.sums)
         if len(implausible := np.flatnonzero(users.implausible[:, users.flagged].any(1))):
-            mistake = self._likely_mistake(int(implausible[len(implausible) // 2]))
-            report.warnings += [mistake] if mistake else []
+            frame = int(implausible[len(implausible) // 2])
+            mistake = self._frames.mistimed(frame) or self._likely_mistake(frame)
+            report.warnings += [mistake] if mistake else self._frames.hints
+        if "symbols" in evidence and valid.any():
+            frame = int(valid.argmax())
+            estimates = torch.from_numpy(evidence.spool.read("symbols", frame, frame + 1)[0].copy())
+            report.warnings += filter(None, [self._frames.drifting(frame, estimates)])
         report.pictures["health"] = partial(plots.health, users, antennas)
 
         if (symbols := evidence.shown("after")).size:

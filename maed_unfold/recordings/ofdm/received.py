@@ -1,6 +1,7 @@
 """Where a recording's OFDM frames come from: stored grids here, and raw samples in captures.py."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,8 @@ class FrameSource(ABC):
     antennas: int
     origin: str = ""
     """The end of the report's heading."""
+    hints: Sequence[str] = ()
+    """What the description lacks or gets wrong in a way that may explain a failure."""
 
     @abstractmethod
     def read(self, frames: list[int], waveform: Waveform | None = None) -> Received:
@@ -52,6 +55,18 @@ class FrameSource(ABC):
     def rearranged(self, y: Tensor) -> dict[str, Tensor]:
         """Undo each mistake that the making of grids y may hold, and say how."""
         return {}
+
+    def margins(self) -> tuple[int, int]:
+        """Return the samples before the first frame's start, and those from the last one's on."""
+        return 0, 0
+
+    def mistimed(self, frame: int, waveform: Waveform | None = None) -> str | None:
+        """Name a fault in the timing of a frame's samples, if it has one."""
+        return None
+
+    def drifting(self, frame: int, symbols: Tensor) -> str | None:
+        """Say so if the sample clock drifts, given a frame's estimated symbols (U, T, F)."""
+        return None
 
     def describe(self, report: Report, evidence: Evidence) -> None:  # noqa: B027
         """Add what concerns the recording as a whole."""

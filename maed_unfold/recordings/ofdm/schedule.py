@@ -1,6 +1,6 @@
 """Who sends in which 5G slot of a recording, and which slot each frame of a capture is."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -87,14 +87,18 @@ class Schedule:
             )
         return list(groups.values())
 
-    def place(self, times: np.ndarray, candidates: Sequence[Sequence[int]]) -> np.ndarray:
-        """Give each frame the index, among its `candidates`, that the frame before suggests.
+    def place(self, times: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
+        """Give each frame the index that the frame before suggests, among those of its number.
 
-        `times` are the frames' starts, in slots from the start of the capture.
+        The pilots tell only a slot's number. They fit another 10 ms frame's grants as well, or
+        better if a user is silent. `times` are the starts, in slots from that of the capture.
         """
+        by_number: dict[int, list[int]] = defaultdict(list)
+        for index, (grants, number) in enumerate(self.slots):
+            by_number[number] += [index] * bool(grants)
         indices, index, before, period = [], 0, 0.0, len(self.slots)
-        for time, among in zip(times, map(np.array, candidates), strict=True):
-            expected = index + time - before
+        for time, number in zip(times, numbers, strict=True):
+            expected, among = index + time - before, np.array(by_number[number])
             if not self.ends:
                 among = among + period * np.round((expected - among) / period).clip(0).astype(int)
             index, before = int(among[np.abs(among - expected).argmin()]), time

@@ -71,6 +71,7 @@ class SlotExaminer(Examiner):
             blocks[:, user, : bits.shape[1] // 8] = np.packbits(bits.numpy(force=True), 1)
         own |= {
             "crc": crc,
+            "clean": over_layers(judged["verdict"] == Verdict.FITS) == 1,
             "verdict": first_that_holds((~crc & unheard, Verdict.UNHEARD), (~crc, Verdict.NOISY)),
             "transport_blocks": torch.from_numpy(blocks),
         }

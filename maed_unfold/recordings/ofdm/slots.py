@@ -26,6 +26,11 @@ from maed_unfold.recordings.task import Batch, Evidence, Piece, Run, Task
 
 _WEIGHT = 4  # larger pieces take more memory, and smaller ones more time
 _MOSTLY = 0.5
+_FRAMES_TRIED = 16
+_CODING = "the MCS and its table, the RNTI, the scrambling identity and the redundancy version"
+_OTHER_FRAME = (
+    "the pilots cannot tell one 10 ms frame from another, and the capture starts late or has a gap"
+)
 
 
 class SlotTask(Task):
@@ -116,7 +121,7 @@ class SlotTask(Task):
             f"Transport blocks: {crc.sum()} of {scheduled.sum()} passed their CRC ({size} bytes)"
         )
         _add_users(report, evidence, users, rntis)
-        self._warn(report, users)
+        self._warn(report, users, evidence["clean"])
         report.pictures["health"] = partial(plots.health, users, antennas)
 
         if (symbols := evidence.shown("after")).size:
@@ -130,16 +135,24 @@ class SlotTask(Task):
         return report
 
     def _add_missing(self, report: Report) -> None:
-        between = set(range(self._indices.min(), self._indices.max())) - set(self._indices.tolist())
+        first, last = self._indices.min(), self._indices.max()
+        if self._waveforms[0] is not None:  # the capture may hold slots on either side
+            length, (before, after) = self._waveforms[0].length, self._frames.margins()
+            first, last = (
+                max(0, first - int(before / length + 0.01)),
+                last + int(after / length - 0.99),
+            )
+            last = min(last, len(self._schedule.slots) - 1) if self._schedule.ends else last
+        between = set(range(first, last + 1)) - set(self._indices.tolist())
         missing = sum(bool(self._schedule[index][0]) for index in between)
         report.summary["missing_slots"] = missing
         if missing:
             report.warnings.append(
-                f"The search missed {counted(missing, 'slot')} with grants between the first and "
-                "the last that it found. `slot_index` shows which are there."
+                f"The search missed {counted(missing, 'slot')} with grants. `slot_index` shows "
+                "which are there."
             )
 
-    def _warn(self, report: Report, users: Users) -> None:
+    def _warn(self, report: Report, users: Users, clean: np.ndarray) -> None:
         failed, unheard = users.implausible, users.have(Verdict.UNHEARD)
         if unheard.any():
             report.warnings.append(
@@ -152,17 +165,37 @@ class SlotTask(Task):
                 f"failed the CRC, in {report.which(failed.any(1))}. Those bytes are only guesses."
             )
         mostly = failed.sum(0) > _MOSTLY * users.judged.sum(0)
-        if mostly.any():
+        # A recording that falls out of step with its grants fails from there to its end.
+        busy = np.flatnonzero(users.judged.any(1))
+        passing = np.flatnonzero((users.judged & ~failed).any(1))
+        tail = busy[busy > passing.max(initial=-1)]
+        mistake = None
+        if len(passing) and len(tail) > 1:
+            mistake = self._likely_mistake(int(tail[0]), after_passing=True)
+        if not mistake and mostly.any():
             rows = np.flatnonzero(failed[:, mostly].any(1))
+            mistake = self._likely_mistake(int(rows[len(rows) // 2]), after_passing=False)
+        if mistake:
+            report.warnings.append(mistake)
+        elif (misread := failed & clean).any():
             report.warnings.append(
-                self._likely_mistake(int(rows[len(rows) // 2]))
-                or f"If the SINR of {named('user', mostly)} should do for the MCS, check the MCS "
-                "and its table, the RNTI, the scrambling identity and the redundancy version. If "
-                "it is unexpectedly low, check the allocation and the DMRS."
+                f"In {report.which(misread.any(1))}, {named('user', misread.any(0))} sent "
+                "clean symbols that still fail, so the grant misdescribes their bits. "
+                f"Check {_CODING}, "
+                "and whether control information (UCI) shares those slots."
             )
+        elif mostly.any():
+            report.warnings.append(
+                f"If the SINR of {named('user', mostly)} should do for the MCS, check {_CODING}. "
+                "If it is unexpectedly low, check the allocation and the DMRS."
+            )
+        if mostly.any() and not mistake:
+            report.warnings += self._frames.hints
 
-    def _likely_mistake(self, row: int) -> str | None:
+    def _likely_mistake(self, row: int, after_passing: bool) -> str | None:
         """Decode a failed slot again under each of the usual mistakes."""
+        if mistimed := self._frames.mistimed(row, self._waveforms[row]):
+            return f"Slot {row}: {mistimed}"
         _, received, (grants, (number,)), _ = self._read([row])
         y, period = received.grids(self._run.device), self._carrier.slots_per_frame
 
@@ -170,14 +203,30 @@ class SlotTask(Task):
             receiver = self._examiner.receiver_of(grants)
             return lambda: float(receiver(y, slot_number=number).crc.float().mean())
 
+        as_given = passes(y, grants, number)()
+
         def guesses() -> Iterator[Guess]:
             if (as_sionna := tuple(map(as_sionna_sends, grants))) != grants:
                 sentence = "The blocks pass with `dmrs_reference: sionna` in the grants."
                 yield Guess(sentence, passes(y, as_sionna, number))
-            for remedy, other in self._frames.rearranged(y).items():
+            if as_given:  # a user who passes shows that the slot itself is read rightly
+                return
+            for remedy, other in ({} if after_passing else self._frames.rearranged(y)).items():
                 yield Guess(f"The blocks pass if {remedy}.", passes(other, grants, number))
-            # A search has already told the slot's number from its pilots.
-            for other_number in range(period) if self._waveforms[row] is None else ():
+            index, stored = int(self._indices[row]), self._waveforms[row] is None
+            # A search has already told the slot's number from its pilots, but not its 10 ms frame.
+            steps = range(1, period) if stored else range(period, _FRAMES_TRIED * period, period)
+            for step in steps if after_passing or not stored else ():
+                later, its_number = self._schedule[index + step]
+                beyond = self._schedule.ends and index + step >= len(self._schedule.slots)
+                if later and not beyond and (later, its_number) != (grants, number):
+                    cause = "the dump is missing as many" if stored else _OTHER_FRAME
+                    yield Guess(
+                        f"Slot {row} passes with the grants that come {counted(step, 'slot')} "
+                        f"later, so the recording is out of step from there: {cause}.",
+                        passes(y, later, its_number),
+                    )
+            for other_number in range(period) if stored and not after_passing else ():
                 if other_number != number:
                     yield Guess(
                         f"Slot {row} passes if its slot number is {other_number}, not {number}. "
@@ -185,7 +234,7 @@ class SlotTask(Task):
                         passes(y, grants, other_number),
                     )
 
-        return best_guess(passes(y, grants, number)(), guesses(), self._run.progress)
+        return best_guess(as_given, guesses(), self._run.progress)
 
 
 def _add_users(report: Report, evidence: Evidence, users: Users, rntis: np.ndarray) -> None:

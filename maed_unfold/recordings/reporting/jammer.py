@@ -15,6 +15,7 @@ _COLUMNS = 700
 _ROWS = 300
 _FLAWS = "I/Q imbalance, phase noise or compression."
 _FLAW_DB = -10  # over the mean user; they all stay below this
+_LINE = 10  # times the subcarriers around it
 # An element is hit from a tenth of a user's power on, but within these shares of the jammer's own.
 _HIT, _HIT_SHARES = 0.1, (0.01, 0.1)
 
@@ -48,6 +49,16 @@ def is_faint(level: Tensor, weakest: Tensor) -> Tensor:
     return level < weakest.clamp(max=10 ** (_FLAW_DB / 10))
 
 
+def without_leakage(jamming: Tensor) -> tuple[Tensor, Tensor]:
+    """Take a steady line on the DC subcarrier out of powers (N, T, F), and mark (N,) its frames."""
+    dc = jamming.shape[2] // 2
+    beside = jamming[..., max(dc - 2, 0) : dc + 3].median(2).values
+    leaks = jamming[..., dc].median(1).values > _LINE * beside.mean(1)
+    jamming = jamming.clone()
+    jamming[..., dc] = beside.where(leaks[:, None], jamming[..., dc])
+    return jamming, leaks
+
+
 def jammer_level(jammer_power: Tensor, stream_power: Tensor) -> tuple[Tensor, Tensor]:
     """Return the jammer's power (N,) over a user's in the elements that it hits, and those.
 
@@ -71,6 +82,11 @@ def add_grid_jammer(report: Report, evidence: Evidence, grid: Grid) -> None:
     jammed, strength = evidence["jammed"], evidence.get("jammer_strength")
     strength = np.zeros(len(jammed)) if strength is None else strength
     _add_level(report, jammed, strength, "the mean user's power where it hits")
+    if (leaks := evidence.get("carrier_leakage")) is not None and leaks.any():
+        report.lines.append(
+            f"  A line on the DC subcarrier in {report.which(leaks)} is taken for a radio's "
+            "carrier leakage."
+        )
     if (faint := ~jammed & (strength > 0)).any():
         report.lines.append(
             f"  Faint interference in {report.which(faint)}, at "

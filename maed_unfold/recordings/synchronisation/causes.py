@@ -97,7 +97,8 @@ def _mistakes(
         "I and Q are swapped, or the spectrum is mirrored: the pilots match the complex "
         "conjugate of the samples.",
     )
-    for shift in SHIFTS:
+    centre = _off_centre(samples, waveform)
+    for shift in {*SHIFTS, centre - 1, centre, centre + 1} - {0}:
         yield (
             shift_frequency(samples, -shift / size),
             f"The pilots match about {shift * waveform.grid.spacing_hz / 1e3:+g} kHz off the "
@@ -111,6 +112,17 @@ def _mistakes(
             f"{ratio * rate / 1e6:.4g} MS/s, not the waveform's {rate / 1e6:.4g} MS/s. Resample "
             f"it, or scale fft_size and cyclic_prefix by {ratio:.4g}.",
         )
+
+
+def _off_centre(samples: Tensor, waveform: Waveform) -> int:
+    """Return the shift, in subcarriers, that puts the most power on the waveform's own."""
+    size, grid = waveform.fft_size, waveform.grid
+    pieces = pad(samples, (0, -samples.shape[1] % size)).view(-1, size)
+    spectrum = torch.fft.fft(pieces).abs().square().sum(0).add(1e-30).log()
+    used = pad(grid.occupied.any(0).cpu().float(), (0, size - grid.subcarriers))
+    used = torch.fft.fft(used.roll(-(grid.subcarriers // 2)))
+    best = int(torch.fft.ifft(torch.fft.fft(spectrum) * used.conj()).real.argmax())
+    return (best + size // 2) % size - size // 2
 
 
 def _best_score(search: Search, samples: Tensor) -> float:

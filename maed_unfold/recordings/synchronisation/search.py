@@ -39,6 +39,7 @@ class Match:
     waveform: int
     offset: float  # subcarrier spacings
     score: float
+    height: float  # the proposal's
     dc: Tensor  # (B,)
 
 
@@ -51,8 +52,9 @@ class Search:
         self.templates = templates = Templates(waveforms, antennas)
         self.device = device
         self.scanner = Scanner(templates, device)
-        self.tests = [PilotTest(templates, bursts, device) for bursts in templates.bursts]
+        self.tests = [PilotTest(each, len(templates.antennas), device) for each in waveforms]
         self.refiners = [Refiner(templates, k, device) for k in range(len(waveforms))]
+        self.refused: dict[int, Match] = {}  # the proposals that failed the test, by their start
         self.least_score = least_score(templates)
         self.piece = max(PIECE_VALUES // max(antennas, templates.rows), 2 * templates.frame_length)
 
@@ -148,13 +150,26 @@ class Search:
         samples = self._read(capture, within, start - refiner.before, start + refiner.after, dc)
         samples = _normalised(samples[self.templates.antennas])
         white = refiner.whitened(samples)
-        first, strongest, offset = refiner(white, self.templates.offsets[proposal.offset])
-        score = self.tests[proposal.waveform](white, strongest, proposal.offset)
+        coarse = self.templates.offsets[proposal.offset]
+        first, strongest, offset = refiner(white, coarse)
+        test = self.tests[proposal.waveform]
+        score = test(white, strongest, coarse)
         if not score > self.least_score:
+            # The neighbours of a short frame can draw the refinement away. And pilots that are
+            # narrower than the whitening resolves are taken for a tone by it, and blurred.
+            first, strongest, offset = refiner.radius, refiner.radius, coarse
+            narrow = test.templates.subbands * test.templates.width < self.templates.width
+            score = test(samples[:, refiner.order :] if narrow else white, strongest, coarse)
+        if not score > self.least_score:
+            self.refused[start] = Match(
+                start, proposal.waveform, offset, score, proposal.height, dc
+            )
             return None
         length = self.templates.waveforms[proposal.waveform].length
         offset = refiner.by_prefixes(samples[:, refiner.order + first :][:, :length], offset)
-        return Match(start - refiner.radius + first, proposal.waveform, offset, score, dc)
+        return Match(
+            start - refiner.radius + first, proposal.waveform, offset, score, proposal.height, dc
+        )
 
 
 def dc_offset(samples: Tensor) -> Tensor:
