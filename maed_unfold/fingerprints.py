@@ -31,7 +31,11 @@ _WRAPPERS: dict[type, tuple[str, ...]] = {
 _BOOKKEEPING = re.compile(
     r"_abc_impl|__(doc|module|dict|weakref|firstlineno|slotnames|annot.*|dataclass_.*)__"
 )
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_INSTALLED = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    # Libraries may also come from outside the environment, as with --system-site-packages.
+    *(path for path in sys.path if PurePath(path).name in ("site-packages", "dist-packages")),
+)
 _BARE_MODULE = nn.Module()
 
 
