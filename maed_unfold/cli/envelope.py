@@ -19,7 +19,7 @@ _UNUSED_KEYS = ("snr_db", "end_curves", "code_rate", "reuse", "grid", "batch_blo
 
 @dataclass(frozen=True)
 class EnvelopeExperiment:
-    """docs/results/envelope.md explains the keys."""
+    """The keys of an experiment such as conf/experiment/ofdm_envelope.yaml."""
 
     families: dict[str, int]
     receivers: Any

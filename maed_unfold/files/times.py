@@ -17,8 +17,3 @@ def nanoseconds(stamp: str) -> int | None:
     decimals = re.search(r"[.,]([0-9]{1,9})", stamp)
     found = seconds * 10**9 + int(decimals[1].ljust(9, "0") if decimals else 0)
     return found if 0 <= found < 2**63 else None
-
-
-def stamp_of(time_ns: int) -> str:
-    """Spell a time to the microsecond, with no zone."""
-    return f"{_EPOCH + timedelta(microseconds=time_ns // 1000):%Y-%m-%dT%H:%M:%S.%f}"
