@@ -1,13 +1,14 @@
 # The recipe below is SO-MAED's. A receiver with a file of its name in recipe/ lays that over it.
 defaults:
   - common
-  - constellation: 16qam
   - channel: rayleigh
   - receiver: so_maed
   - _self_
   - optional recipe/channel: ${receiver}_${channel}
   - optional recipe: ${receiver}
+  - constellation: 16qam # last, since Hydra reads this list backwards and a recipe asks for it
 
+weights: null # a checkpoint or a shipped name to start from; null starts untrained
 resume: null # a last.ckpt to go on from
 processes: 1 # on this machine; with GPUs, one for each
 threads: 1 # of each process; another number may round differently

@@ -10,4 +10,6 @@ __version__ = "0.1.0"
 # use, so that `maed-unfold --version` does not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 # `import *` is to load no Lightning.
-__all__ = [name for name in __all__ if name not in ("LinkDataModule", "TrainingModule")]
+__all__ = [
+    name for name in __all__ if name not in ("Adversary", "LinkDataModule", "TrainingModule")
+]

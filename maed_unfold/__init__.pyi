@@ -20,6 +20,7 @@ from .link.grid_jammers import make_grid_jammer as make_grid_jammer
 from .link.grid_link import GridLink as GridLink
 from .link.jammers import Jammer as Jammer
 from .link.jammers import make_jammer as make_jammer
+from .link.learned import load_jammer as load_jammer
 from .link.pusch import PUSCHLink as PUSCHLink
 from .link.simulator import Blocks as Blocks
 from .link.simulator import Link as Link
@@ -56,6 +57,8 @@ from .recordings.blocks.format import BlockFormat as BlockFormat
 from .recordings.detection import detect as detect
 from .recordings.findings import Findings as Findings
 from .recordings.simulation import simulate as simulate
+from .training.adversary import Adversary as Adversary
+from .training.attack import attack as attack
 from .training.data import LinkDataModule as LinkDataModule
 from .training.losses import cross_entropy as cross_entropy
 from .training.module import TrainingModule as TrainingModule

@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, open_dict
 
+from maed_unfold.cli.attacked import Attacker
 from maed_unfold.cli.cases import GridLinkBuilder, LinkBuilder
 from maed_unfold.cli.config import CommonConfig, Group, LinkConfig, plain, read_config
 from maed_unfold.cli.experiment import Experiment, read
@@ -75,14 +76,17 @@ def run(composed: DictConfig) -> None:
     listed = [by_id.get(entry, entry) if isinstance(entry, str) else entry for entry in typed]
     entries = build_entries(listed, ckpts, constellation, channel)
     added = [key for key in entries if key not in by_id]
-    sweeps = list(experiment.sweeps(links, constellation, added))
+    budget = _budget(config, experiment)
 
     with _resumable(config) as folder:
+        options = {key: getattr(config, key) for key in ("seed", "device", "progress")}
+        attacker = Attacker(entries, budget, folder, options)
+        sweeps = list(experiment.sweeps(links, constellation, added, attacker))
         results = evaluate(
             entries | {key: None for key in by_id if key not in entries},
             sweeps,
             None if config.snr_db is None else snr_points(config.snr_db),
-            budget=_budget(config, experiment),
+            budget=budget,
             reference=experiment.reference,
             claims=list(experiment.read_claims(constellation)),
             panels=experiment.read_panels(),

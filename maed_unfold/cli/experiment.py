@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeVar
 
+from maed_unfold.cli.attacked import Attacker, AttackKeys
 from maed_unfold.cli.cases import GridLinkBuilder, LinkBuilder
 from maed_unfold.errors import InputError, misspelt
 from maed_unfold.evaluation import Claim, Panel, Sweep
@@ -37,7 +38,11 @@ class Experiment:
     claims: Any = ()
 
     def sweeps(
-        self, links: LinkBuilder | GridLinkBuilder, constellation: str, added: list[str]
+        self,
+        links: LinkBuilder | GridLinkBuilder,
+        constellation: str,
+        added: list[str],
+        attacker: Attacker,
     ) -> Iterator[Sweep]:
         """Multiply out each entry's lists. The receivers that a user `added` run in all cases."""
         for entry in as_list(self.cases):
@@ -49,11 +54,15 @@ class Experiment:
             own |= {key: entry.pop(key) for key in ("label", "effort") if key in entry}
             if "receivers" in entry:
                 own["receivers"] = [*as_list(entry.pop("receivers")), *added]
+            attack = read(AttackKeys, "attack", entry.pop("attack")) if "attack" in entry else None
             changes = dict(flatten(entry))
             choices = itertools.product(*map(as_list, changes.values()))
             for values in itertools.islice(choices, MAX_CASES + 1):
                 link, settings = links.build(dict(zip(changes, values, strict=True)))
-                yield Sweep(link, settings=settings, **own)
+                sweep = Sweep(link, settings=settings, **own)
+                if attack and not attacker:
+                    raise InputError("This kind of experiment takes no attack in its cases.")
+                yield from attacker.sweeps(sweep, attack) if attack and attacker else [sweep]
 
     def read_claims(self, constellation: str) -> Iterator[Claim]:
         for entry in as_list(self.claims):

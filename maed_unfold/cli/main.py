@@ -10,7 +10,7 @@ from maed_unfold import __version__
 from maed_unfold.errors import InputError, unknown
 
 _HELP = Path(__file__).parent / "help"
-COMMANDS = ("train", "evaluate", "detect", "simulate", "trace-channels", "benchmark")
+COMMANDS = ("train", "evaluate", "attack", "detect", "simulate", "trace-channels", "benchmark")
 
 
 def main(command: str | None = None) -> None:

@@ -16,7 +16,7 @@ from maed_unfold.training.recipes import read_recipe
 
 _GROUPS = ("constellation", "channel", "receiver")
 _FLAT_KEYS = {"constellation", "channel", "link", "pilots"}
-_PARTS = ("optimizer", "scheduler", "callbacks")
+_PARTS = ("optimizer", "scheduler", "callbacks", "weights")
 
 
 def is_on_grids(settings: dict[str, Any]) -> bool:

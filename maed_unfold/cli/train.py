@@ -30,6 +30,7 @@ from maed_unfold.cli.training_parts import build_parts
 from maed_unfold.distributed import launched_rank
 from maed_unfold.errors import InputError, Stopped
 from maed_unfold.randomness import derive_seed
+from maed_unfold.receivers.restoring import load
 from maed_unfold.training.folder import BEST, LAST, read_resumable
 from maed_unfold.training.mixture import expand
 from maed_unfold.training.recipes import ancestor, settings_of
@@ -78,6 +79,7 @@ class Config(CommonConfig):
     scheduler: Group | None = None
     callbacks: Any = None
     logger: Any = None
+    weights: str | None = None
 
 
 def run(config: Config) -> float | None:
@@ -96,6 +98,8 @@ def run(config: Config) -> float | None:
     # A user's receiver may draw its initial weights from torch's global generator.
     torch.manual_seed(derive_seed(settings["seed"], "weights"))
     receiver = build_receiver(settings["receiver"], settings.get("constellation", {}).get("name"))
+    if settings.get("weights"):
+        receiver = load(settings["weights"], receiver)
     if receiver.on_grids and not is_on_grids(settings):
         raise InputError(f"{receiver.label} trains on grids. Add recipe=g_maed, or one like it.")
     scenarios = build_scenarios(settings)

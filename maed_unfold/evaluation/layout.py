@@ -17,6 +17,7 @@ class FilledPanel:
     receivers: list[str]
     show: str = "curves"
     title: str | None = None
+    along: str | None = None
 
     @property
     def shared(self) -> dict[str, Any]:
@@ -46,11 +47,15 @@ def _fill(panel: Panel, plan: Plan, reference: str | None) -> list[FilledPanel]:
     if panel.show == "gap" and reference is None:
         raise InputError("A panel of gaps needs a reference receiver.")
     keys = as_list(panel.each)
-    plan.check_keys(keys)
+    plan.check_keys([*keys, *filter(None, [panel.along])])
+    if panel.along and panel.show != "snr":
+        raise InputError("Only a panel that shows snr can be drawn along a setting.")
     groups: dict[str, list[Case]] = {}
     for case in plan.select(panel.where):
         groups.setdefault(str([case.settings.get(key) for key in keys]), []).append(case)
     if not groups:
         raise InputError(f"The panel of {dict(panel.where)} selects no case.")
     names = [n for n in plan.entries if panel.receivers is None or n in as_list(panel.receivers)]
-    return [FilledPanel(cases, names, panel.show, panel.title) for cases in groups.values()]
+    return [
+        FilledPanel(cases, names, panel.show, panel.title, panel.along) for cases in groups.values()
+    ]

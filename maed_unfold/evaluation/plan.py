@@ -75,6 +75,7 @@ class Panel:
         show: `curves`; or, with a row for each case, the `snr` at the target, the `gap` to the
             reference, or the share of `error_blocks` at the highest SNR.
         receivers: The keys of the receivers that it shows. None is all of them.
+        along: A setting, such as `jammer.energy_db`, against which `snr` is drawn as lines.
     """
 
     where: Mapping[str, Any] = field(default_factory=dict)
@@ -82,6 +83,7 @@ class Panel:
     title: str | None = None
     show: str = "curves"
     receivers: Sequence[str] | None = None
+    along: str | None = None
 
 
 class StopRule(IntEnum):

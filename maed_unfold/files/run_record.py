@@ -23,6 +23,7 @@ _EARLIER_WORK = (
     "simulation.*",
     "benchmark.json",
     "envelope.json",
+    "jammer.json",
 )
 
 

@@ -100,6 +100,10 @@ class BaseLink:
         """
         return self.replaced(jammer=jammer)
 
+    def with_energy(self, energy_db: float) -> Self:
+        """Return this link with a barrage jammer of the same antennas and timing in its place."""
+        raise NotImplementedError
+
     def replaced(self, **parts: Any) -> Self:
         link = copy.copy(self)
         vars(link).update(parts)

@@ -7,7 +7,7 @@ Q bits.
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -183,6 +183,10 @@ class GridLink(BaseLink):
     def draw_at(self, count: int, snrs: Sequence[float], **options: Any) -> Iterator[Any]:
         yield (frames := self.draw(count, snrs[0], **options))
         yield from map(frames.at_snr, snrs[1:])
+
+    def with_energy(self, energy_db: float) -> Self:
+        kept: Any = {name: getattr(self.jammer, name) for name in ("antennas", "asynchronous")}
+        return self.with_jammer(GridJammer(power_db=energy_db, **kept))
 
     def jammer_energy_db(self) -> float:
         if not self.jammer.antennas:

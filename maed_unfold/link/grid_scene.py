@@ -89,7 +89,7 @@ class Scene:
         if self.attacker is None:
             return None
         factor = self.attacker.scale[..., None, None] * self.jammer.amplitudes(
-            self._active, self._elements
+            self._active, self.elements
         )
         return (self.attacker.response * factor[:, :, None].to(self.rng.dtype)).transpose(1, 2)
 
@@ -103,7 +103,7 @@ class Scene:
         """(N, B, T, F): the users, and the jammer as if it kept to their prefix."""
         if self.attacker is None:
             return self._from_users
-        sent = self._elements * self.attacker.scale[..., None, None]
+        sent = self.elements * self.attacker.scale[..., None, None]
         return self._from_users + _mix(self.attacker.response, sent)
 
     @cached_property
@@ -186,7 +186,8 @@ class Scene:
         return self._jammer_shaped("activity", active).bool()
 
     @cached_property
-    def _elements(self) -> Tensor:
+    def elements(self) -> Tensor:
+        """(N, I, T, F), what the jammer sends if it is aligned."""
         sent = self.jammer.elements(self._target, self._active, self.rng.fork("jammer elements"))
         sent = self._jammer_shaped("elements", sent).to(self.rng.dtype) * self._active
         if self.jammer.is_users("elements"):
@@ -206,7 +207,7 @@ class Scene:
 
     def _jammer_samples(self, attacker: Side, margin: int) -> Tensor:
         rng = self.rng.fork("jammer samples")
-        sent = self.jammer.transmit(self._target, self._active, self._elements, margin, rng)
+        sent = self.jammer.transmit(self._target, self._active, self.elements, margin, rng)
         return self._convolve(attacker, sent, margin)
 
     def _convolve(self, side: Side, sent: Tensor, margin: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -184,6 +184,9 @@ class Link(BaseLink):
             jammerless=jammerless,
             silent=silent,
         )
+
+    def with_energy(self, energy_db: float) -> Self:
+        return self.with_jammer(Jammer(energy_db=energy_db, antennas=self.jammer.antennas))
 
     def jammer_energy_db(self) -> float:
         if self.jammer.energy_db is not None or not self.jammer.antennas:

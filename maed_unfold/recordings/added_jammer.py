@@ -15,6 +15,8 @@ from torch import Tensor
 from maed_unfold.errors import InputError, check_count, check_number, unknown
 from maed_unfold.files.captures import Capture, open_capture
 from maed_unfold.files.paths import is_file_source
+from maed_unfold.link.grid_jammers.base import Target
+from maed_unfold.link.learned import LearnedGridJammer, load_jammer
 from maed_unfold.phy.waveform import Waveform
 from maed_unfold.randomness import Rng
 from maed_unfold.recordings.frames import read_padded
@@ -37,7 +39,8 @@ class AddedJammer:
 
     Args:
         kind: "noise" (white and Gaussian), "sweep" (across the sampled band, once in one to eight
-            FFT lengths), "tone", or a recording as a file or an array, which is looped. One with
+            FFT lengths), "tone", or a recording as a file or an array, which is looped. The
+            jammer.json of an attack on this grid sends its frames back to back. One with
             as many antennas as the capture is added as it is, and one with a single antenna
             goes through the taps.
         power_db: Its power at an antenna, over that of the mean user in the frames' data symbols.
@@ -87,6 +90,9 @@ class AddedJammer:
         with ExitStack() as stack:
             if self._simulated:
                 signal = _simulated(self.kind, waveforms[0], rng.fork("waveform"))
+            elif is_file_source(self.kind) and str(self.kind).endswith(".json"):
+                learned = open_capture(_learned(self.kind, waveforms[0], rng), antenna_axis=0)
+                signal = _looped(learned, capture)
             else:
                 signal = _looped(stack.enter_context(open_capture(self.kind)), capture)
             amplitude = math.sqrt(user_power(capture, waveforms) * 10 ** (self.power_db / 10))
@@ -177,3 +183,20 @@ def _looped(recording: Capture, capture: Capture) -> Signal:
         return torch.cat(parts, 1) / level
 
     return signal
+
+
+def _learned(path: Any, waveform: Waveform, rng: Rng) -> Tensor:
+    """Return the samples (1, length) of some frames of a learned jammer."""
+    jammer = load_jammer(path)
+    if not isinstance(jammer, LearnedGridJammer) or (jammer.knows, jammer.antennas) != (
+        "layout",
+        1,
+    ):
+        raise InputError(
+            f"A capture takes only a jammer of grids with one antenna that knows just the layout, "
+            f"and {path} is none."
+        )
+    jammer.check(waveform.grid)
+    silence = torch.zeros(MEASURED_FRAMES, *waveform.grid.data.shape, dtype=rng.dtype)
+    elements = jammer.elements(Target(waveform, silence), silence == 0, rng.fork("waveform"))
+    return waveform.modulate(elements).reshape(1, -1)

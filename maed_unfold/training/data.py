@@ -57,6 +57,7 @@ class LinkDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         self.scenarios = scenarios_for(link, snr_db)
+        self.validated = list(self.scenarios)  # a callback may add to either
         self.blocks_per_epoch = check_count("blocks_per_epoch", blocks_per_epoch, 1, 10**12)
         self.validation_blocks = check_count("validation_blocks", validation_blocks, 1, 10**9)
         self.batch_size = check_batch(self.scenarios, check_count("batch_size", batch_size))
@@ -89,7 +90,8 @@ class LinkDataModule(LightningDataModule):
         return batch  # it was drawn there
 
     def _draw(self, stream: tuple[str | int, ...], size: int, turn: int) -> Any:
-        seed, among = derive_seed(self.seed, *stream), self.scenarios
+        seed = derive_seed(self.seed, *stream)
+        among = self.validated if stream[0] == "validation" else self.scenarios
         scenario = choose_in_turn(among, turn) if self.in_turn else choose_at_random(among, seed)
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return scenario.draw(size, seed, device)

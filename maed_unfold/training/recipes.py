@@ -64,11 +64,15 @@ def read_recipe(
     if name is not None and name not in names:
         raise unknown("recipe", name, names)
     name = name or (receiver if constellation else "g_maed")
-    files = (f"channel/{receiver}_{channel}", name, f"constellation/{name}_{constellation}")
+    bases = [each for each in _read(f"recipe/{name}").get("defaults", ()) if each in names]
+    files = [f"channel/{receiver}_{channel}"]
+    for each in (*bases, name):
+        files += [each, f"constellation/{each}_{constellation}"]
     recipe = _read("train")
     for layer in (_read(f"recipe/{file}") for file in files):
         for section in ("loss", "schedule", "data"):
             recipe[section] |= layer.get(section, {})
+        recipe["callbacks"] = layer.get("callbacks", recipe["callbacks"])
     return recipe
 
 

@@ -53,6 +53,7 @@ def train(
         snr_db: One SNR, or the lowest and highest of a uniform range. A `GridLink` needs it. For
             a jammed `Link`, None is from 2 dB below its waterfall to 10 dB above.
         recipe: The name of a shipped recipe, such as "paper". None takes the receiver's own.
+            "hardened" adds an `Adversary`, and is meant for weights that are already trained.
         optimizer: Builds the optimiser from the weights, in place of Adam and the recipe's rates.
         scheduler: Builds a scheduler from the optimiser, in place of the recipe's cosine.
         callbacks: Lightning's, or your own.
@@ -82,7 +83,13 @@ def train(
         KeyboardInterrupt: After Ctrl-C or SIGTERM. With `out`, the run is saved and the receiver
             is as it was given, so that the same call goes on. Without, it keeps what it learned.
     """
-    from maed_unfold.training import course, data, module, run  # Lightning takes seconds to import
+    from maed_unfold.training import (
+        adversary,
+        course,
+        data,
+        module,
+        run,
+    )  # Lightning is slow to import
 
     given, receiver = receiver, trainable(receiver)
     for key in settings.keys() - Settings.__annotations__.keys():
@@ -105,6 +112,9 @@ def train(
         seed=seed,
         in_turn=bool(own.pop("in_turn")),
     )
+    if attacks := (shipped["callbacks"] or {}).get("adversary"):
+        del attacks["_target_"]
+        callbacks = [adversary.Adversary(**attacks), *_listed(callbacks)]
     parts: Any = {"loss": own["loss"], "optimizer": optimizer, "scheduler": scheduler}
 
     with torch_settings(threads), run.unfrozen(receiver, undo=out is not None):

@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 
 from maed_unfold.evaluation.counts import Counts
 from maed_unfold.evaluation.figures.curves import CurvePainter
+from maed_unfold.evaluation.figures.lines import paint_lines
 from maed_unfold.evaluation.figures.rows import paint_rows
 from maed_unfold.evaluation.figures.styles import RC, receiver_styles
 from maed_unfold.evaluation.labels import describe
@@ -53,10 +54,13 @@ def draw(counts: Counts, panels: list[FilledPanel], title: str, reference: str |
     painted = _paint_curves(curve_area, painter, curves) if curves else []
     names = set(painter.receivers)
     if rows:
-        is_shared = all(panel.cases == rows[0].cases for panel in rows)
+        is_shared = all(panel.cases == rows[0].cases and not panel.along for panel in rows)
         row_axes = row_area.subplots(1, len(rows), sharey=is_shared, squeeze=False)[0]
         for axes, panel in zip(row_axes, rows, strict=True):
-            names |= paint_rows(axes, counts, panel, reference)
+            if panel.along:
+                names |= paint_lines(axes, counts, panel)
+            else:
+                names |= paint_rows(axes, counts, panel, reference)
         painted += list(row_axes)
 
     for index, (axes, panel) in enumerate(zip(painted, [*curves, *rows], strict=True)):
@@ -81,10 +85,11 @@ def _areas(curves: list[FilledPanel], rows: list[FilledPanel]) -> tuple[Figure, 
     columns = _count_columns(len(curves))
     width, height = _LONE_PANEL if len(curves) == 1 and not rows else _PANEL
     above = (width * columns, height * math.ceil(len(curves) / max(columns, 1)))
-    letters = max((len(case.label) for panel in rows for case in panel.cases), default=0)
-    marks = max((len(p.cases) * max(len(p.receivers), 3) for p in rows), default=0)
+    listed = [panel for panel in rows if not panel.along]
+    letters = max((len(case.label) for panel in listed for case in panel.cases), default=20)
+    marks = max((len(p.cases) * max(len(p.receivers), 3) for p in listed), default=40)
     below = (
-        _ROWS_WIDTH * len(rows) + _LETTER_WIDTH * letters,
+        _ROWS_WIDTH * len(rows) + _LETTER_WIDTH * letters * bool(rows),
         (_MARK_HEIGHT * marks + 1) * bool(rows),
     )
     is_beside = len(curves) == len(rows) == 1

@@ -31,7 +31,7 @@ def paint_rows(axes: Axes, counts: Counts, panel: FilledPanel, reference: str | 
     marks = {key: mark for key, mark in marks.items() if not mark.is_unknown}
     names = [name for name in panel.receivers if any(name == other for _, other in marks)]
     never = {key for key, mark in marks.items() if math.isnan(mark.value) and mark.high == math.inf}
-    placed = [_position(mark) for key, mark in marks.items() if key not in never]
+    placed = [position(mark) for key, mark in marks.items() if key not in never]
     for mark in marks.values():
         if panel.show == "error_blocks":
             placed.append(mark.high)
@@ -49,7 +49,7 @@ def paint_rows(axes: Axes, counts: Counts, panel: FilledPanel, reference: str | 
         else:
             bar = max(mark.low, left), min(mark.high, edge)
             axes.plot(bar, (y, y), color=styles[name]["color"], linewidth=0.8)
-            axes.plot(_position(mark), y, **styles[name])
+            axes.plot(position(mark), y, **styles[name])
 
     ticks = [x for x in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(left, edge) if x <= edge]
     axes.set_xticks(ticks)
@@ -65,7 +65,7 @@ def paint_rows(axes: Axes, counts: Counts, panel: FilledPanel, reference: str | 
         axes.axhline(row - 0.5, color="0.8", linewidth=0.4, zorder=1)
     axes.set_yticks(range(len(panel.cases)), [c.label for c in panel.cases], parse_math=False)
     axes.set(xlim=(left, right), ylim=(len(panel.cases) - 0.5, -0.5))
-    axes.set_xlabel(_axis_name(counts, panel, reference), parse_math=False)
+    axes.set_xlabel(axis_name(counts, panel, reference), parse_math=False)
     axes.tick_params("y", length=0)
     axes.grid(axis="x", color="0.88", linewidth=0.4)
     return set(names)
@@ -78,12 +78,12 @@ def _estimate(counts: Counts, case: Case, name: str, show: str, reference: str) 
     return counts.snr(case, name) if show == "snr" else counts.gap(case, name, reference)
 
 
-def _position(mark: Estimate) -> float:
+def position(mark: Estimate) -> float:
     """Where there are only bounds, the mark stands between them."""
     return (mark.low + mark.high) / 2 if math.isnan(mark.value) else mark.value
 
 
-def _axis_name(counts: Counts, panel: FilledPanel, reference: str | None) -> str:
+def axis_name(counts: Counts, panel: FilledPanel, reference: str | None) -> str:
     plan = counts.plan
     count, target = plan.trial.main_count, plan.targets[0]
     if panel.show == "error_blocks":

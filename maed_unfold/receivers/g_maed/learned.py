@@ -15,7 +15,7 @@ UNUSUAL = 1e-4
 KNOTS = 25
 # The power of a channel's slope over that of its mean, and likewise of its curvature.
 FADING = 0.01
-FEATURES, WIDTH = 13, 24
+FEATURES, WIDTH = 14, 24
 
 
 class Priors(nn.Module):

@@ -156,7 +156,8 @@ class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
         )
 
         def factors(network: Corrections, features: list[Tensor]) -> Tensor:
-            told = bits[:, None] / 4 - 1, bits.new_tensor(1 / (1 + layer))
+            # With a decoder, only the hard frames reach a late layer. Without one, all do.
+            told = bits[:, None] / 4 - 1, *bits.new_tensor([1 / (1 + layer), prior is not None])
             found = network.factors(features + [each.expand_as(features[0]) for each in told])
             return found**0 if "networks" in without else found
 
@@ -219,8 +220,9 @@ class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
 def _with_progress(state: State, found: Symbols) -> State:
     """Count the layers in which neither the fit nor the heard users' symbols have gained."""
     belief, segments = state.belief, state.segments
-    active = heard(belief, found, segments).repeat_interleave(segments.count, 0)
-    data = belief.samples.data * active[..., None, None]
+    active = heard(belief, found, segments)
+    everyone = active.all(1)
+    data = belief.samples.data * active.repeat_interleave(segments.count, 0)[..., None, None]
     count = segments.total(data.sum((1, 2, 3))).clamp_min(1)
     error, spread = (
         segments.total((each * data).sum((1, 2, 3))) / count
@@ -229,7 +231,9 @@ def _with_progress(state: State, found: Symbols) -> State:
     uncertainty = error + (spread + CERTAIN).log()
     fitting = segments.total(belief.progress) > LEAST_GAIN * segments.count
     gained = fitting | (uncertainty < state.best - LEAST_GAIN)
-    certain = (spread < CERTAIN) & (count > 1) & (segments.total(belief.progress) < segments.count)
+    # A user who is not heard may yet come out from under a jammer, as long as the fit gains.
+    settled = torch.where(everyone, segments.total(belief.progress) < segments.count, ~fitting)
+    certain = (spread < CERTAIN) & (count > 1) & settled
     idle = torch.where(certain, PATIENCE, (state.idle + 1) * ~gained)
     return replace(state, best=state.best.minimum(uncertainty), idle=idle)
 

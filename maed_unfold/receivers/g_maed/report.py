@@ -6,8 +6,9 @@ from torch import Tensor
 from maed_unfold.kernels.elementwise_mimo import channels, received
 from maed_unfold.kernels.small_matrices import power, scaled
 from maed_unfold.receivers.g_maed.covariance import mixed
-from maed_unfold.receivers.g_maed.jammer import threshold
+from maed_unfold.receivers.g_maed.jammer import MARGIN, threshold
 from maed_unfold.receivers.g_maed.layout import Segments, tile_sum
+from maed_unfold.receivers.g_maed.noise import edge
 from maed_unfold.receivers.g_maed.state import Belief
 from maed_unfold.receivers.g_maed.symbols import Symbols
 
@@ -96,6 +97,15 @@ def _verdicts(
     least = threshold(belief, elements[:, 0])[:, None]
     loud = tile_sum(arrived, samples.tiles) / elements * gain > least - 1
     jammed = segments.total(loud.flatten(1).sum(1)) > 0
+
+    # A strong spoofer passes for its victim, whose signal is then left over: too far under the
+    # "users" to be given a stream, but as strong as the weakest of them.
+    strengths = (densities[:, :users] * present).sum(2) / present.sum(2)
+    weakest = strengths.nan_to_num(torch.inf).amin(1)[:, None] * gain[:, 0]
+    chance = MARGIN * edge(antennas, elements[:, 0])
+    left_over = belief.noise.powers[..., -1] > chance + CROWDING * weakest
+    hidden = (least[:, 0] > chance + CROWDING * weakest) & left_over
+    jammed = jammed | (segments.total(hidden.float().mean(1)) > segments.count / 2)
 
     present = present[:, :, None]
     widths = tile_sum(present, samples.tiles)

@@ -28,6 +28,8 @@ class Symbols:
     z: Tensor
     error: Tensor
     """The variance of their errors."""
+    told: Tensor
+    """s², which is that variance before the distances to the constellation raise it."""
     plain: Tensor
     """σ², which is that variance if the channels are right."""
     spread: Tensor
@@ -114,7 +116,7 @@ def estimated(model: Covariance, posterior: Posterior, inflation: Tensor | None)
             belief.asynchronous[:, None, None].to(error.dtype),
         ]
         features = [each.expand_as(ratio) for each in features]
-    return Symbols(z, error, plain, spread, model.found, model.weighed, features)
+    return Symbols(z, error, told, plain, spread, model.found, model.weighed, features)
 
 
 def fed_back(
@@ -164,9 +166,9 @@ def fed_back(
 def distortion(belief: Belief, symbols: Symbols) -> Tensor:
     """Return δ after a step of Fisher scoring on the elements whose symbols are known (14)."""
     samples = belief.samples
-    weights = samples.sent * samples.used * (belief.variance == 0) / symbols.error.square()
+    weights = samples.sent * samples.used * (belief.variance == 0) / symbols.told.square()
     total = weights.sum((2, 3), keepdim=True).clamp_min(1e-20)
-    excess = (weights * (power(symbols.z - belief.mean) - symbols.error)).sum((2, 3), keepdim=True)
+    excess = (weights * (power(symbols.z - belief.mean) - symbols.told)).sum((2, 3), keepdim=True)
     # It starts one standard error under the estimate, so that chance gives none.
     chance = total.rsqrt() * (belief.distortion == 0)
     return (belief.distortion + excess / total - chance).clamp(0, MOST_DISTORTION)

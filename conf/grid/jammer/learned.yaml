@@ -1,0 +1,5 @@
+# A jammer that `attack` found, on a link of the same sizes.
+_target_: maed_unfold.load_jammer
+name: learned
+path: ???
+energy_db: null # its mean power over all elements; null keeps the attack's
