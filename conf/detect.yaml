@@ -9,7 +9,7 @@ input: ??? # a file, or one for each antenna as a pattern or a list
 
 # What the users send. With neither of these two, the recording holds flat blocks.
 waveform: null # a frame file, for OFDM frames as raw samples or as grids
-nr: null # a grants file, for 5G slots as raw samples or as grids
+nr: null # for 5G slots as raw samples or as grids: a grants file, srsRAN's log or Aerial's fapi table
 
 # Flat blocks.
 link:
@@ -31,6 +31,11 @@ slot_axis: null
 iq_axis: null # the axis of a real array along which I and Q alternate
 sample_type: null # of a raw file: fc32, sc16, cs8, cu8, ...
 channels: null # the antennas interleaved in one raw file
+sample_rate_hz: null # of raw samples, which are resampled if the frames have another
+centre_offset_hz: null # how far the carrier lies above the radio's tuning
+
+array: null # for the interferer's direction: the antennas' spacing or places, in wavelengths
+cleaned: false # true also stores the grids with the interferer removed
 
 ckpt: null # a path or a shipped name; null takes the receiver's shipped weights
 format: npz # npz, mat, mat73 or h5

@@ -15,7 +15,7 @@ pilots: hadamard # hadamard, dft or random
 
 blocks: 20 # or frames, or slots
 snr_db: 15 # inf for no noise
-format: npz # npz, mat, mat73, h5, npy or sigmf
+format: npz # npz, mat, mat73, h5, npy or sigmf; for 5G also srsran or aerial
 
 # With grid=.
 samples: null # true writes raw samples and false grids; null is true, except for 5G

@@ -9,6 +9,7 @@ from .channels.multipath import GridChannel as GridChannel
 from .channels.multipath import Multipath as Multipath
 from .channels.paths import Paths as Paths
 from .channels.pool import ChannelPool as ChannelPool
+from .channels.tdl import TDL as TDL
 from .channels.tr38901 import tr38901 as tr38901
 from .errors import InputError as InputError
 from .evaluation.evaluate import evaluate as evaluate

@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A mistake in an argument, config or file. The message names the cause and the remedy."""
 
 
+class Unsupported(InputError):
+    """A valid request for something that this package does not do."""
+
+
 class Stopped(KeyboardInterrupt):
     """Ctrl-C or SIGTERM ended a training run, between two steps."""
 

@@ -69,6 +69,16 @@ def describe_object(name: str, thing: Any, suffix: str = "", depth: int = _DEPTH
     return found
 
 
+def forget_defaults(thing: Any, *names: str) -> None:
+    """Leave a dataclass's fields to the class where they have their defaults.
+
+    A field that a later release added then does not change how stored results describe the rest.
+    """
+    for name in names:
+        if vars(thing)[name] == getattr(type(thing), name):
+            del vars(thing)[name]
+
+
 def fingerprint(thing: Any, *, code_only: bool = False) -> dict[str, str]:
     """Return a digest of an object's class, and one of each attribute, at any depth.
 

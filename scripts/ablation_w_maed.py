@@ -4,10 +4,6 @@ Every variant has the shipped 16-QAM weights, and sees the same blocks as the wh
 """
 
 import argparse
-import csv
-import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -15,15 +11,12 @@ from unittest.mock import patch
 import torch
 
 import maed_unfold as mu
-from maed_unfold.evaluation.estimates import ratio
-from maed_unfold.evaluation.tally import Tally
+from maed_unfold.evaluation.ablation import WHOLE, ablate, report
 from maed_unfold.kernels.noise_edge import noise_edge
-from maed_unfold.randomness import derive_seed
 from maed_unfold.receivers.w_maed.interference import THRESHOLD
 from maed_unfold.receivers.w_maed.weights import STORED
-from maed_unfold.training.losses import cross_entropy
 
-WHOLE = "nothing"
+_ZERO = -100.0  # as a logarithm
 
 
 class Case(NamedTuple):
@@ -80,68 +73,34 @@ STEPS: dict[str, tuple[str, Any]] = {
 FACTORS = ("step", "gain", "filter_variance", "variance_gain", "beam_threshold")
 
 
-def variants() -> Iterator[tuple[str, mu.Receiver, AbstractContextManager]]:
-    """Yield what is switched off, the receiver, and the context to run it in."""
+class Patched(mu.WMAED):
+    """Runs with one of `STEPS` replaced."""
 
-    def shipped(**settings: Any) -> Any:
-        return mu.load("w-maed-16qam", mu.WMAED("16qam", **settings))
+    step_name = ""
 
-    yield WHOLE, shipped(), nullcontext()
-    yield "training", mu.WMAED("16qam").requires_grad_(False), nullcontext()
-    yield "beamspace denoising (10)", shipped(beamspace=False), nullcontext()
-    for step, (target, stand_in) in STEPS.items():
-        yield step, shipped(), patch(f"maed_unfold.receivers.w_maed.{target}", stand_in)
+    def forward(self, *arguments: Any, **named: Any) -> Any:
+        target, stand_in = STEPS[self.step_name]
+        with patch(f"maed_unfold.receivers.w_maed.{target}", stand_in):
+            return super().forward(*arguments, **named)
+
+
+def variants() -> dict[str, Any]:
+    """Return the receivers by what is switched off."""
+
+    def shipped(kind: type[mu.WMAED] = mu.WMAED, **settings: Any) -> Any:
+        return kind("16qam", **settings).warm_start("w-maed-16qam").requires_grad_(False).eval()
+
+    found = {WHOLE: shipped(), "training": mu.WMAED("16qam").requires_grad_(False)}
+    found["beamspace denoising (10)"] = shipped(beamspace=False)
+    for step in STEPS:
+        found[step] = shipped(Patched)
+        found[step].step_name = step
     for name, stored in STORED.items():
         receiver, value = shipped(), float(name in FACTORS)
-        off = -math.inf if stored.is_logarithm and not value else stored.encode(value)
+        off = _ZERO if stored.is_logarithm and not value else stored.encode(value)
         getattr(receiver, stored.key).fill_(off)
-        yield f"`{name}` = {value:g}", receiver, nullcontext()
-
-
-def score(receiver: mu.Receiver, blocks: mu.Blocks) -> dict[str, Tally]:
-    found, bits = receiver.detect_blocks(blocks), blocks.bits[0].numel()
-    tallies = {"ber": Tally(bits), "cross_entropy": Tally(bits)}
-    tallies["ber"].add((found.bits != blocks.bits).sum((1, 2, 3)).tolist())
-    tallies["cross_entropy"].add((bits * cross_entropy(found, blocks)).tolist())
-    return tallies
-
-
-def measure(names: list[str], effort: float, seed: int) -> Iterator[dict[str, Any]]:
-    """Yield a row for each case and variant, with its ratios to the whole receiver."""
-    for name in names:
-        case = cases()[name]
-        count = max(2, round(effort * case.blocks))
-        blocks = case.link.draw(count, case.snr_db, seed=derive_seed(seed, "ablation", name))
-        scores = {}
-        for off, receiver, context in variants():
-            with context:
-                scores[off] = score(receiver, blocks)
-            row: dict[str, Any] = {"without": off, "case": name, "blocks": count}
-            bits = scores[off]["ber"]
-            row |= {"error_blocks": bits.error_blocks, "bit_errors": bits.errors}
-            for key, tally in scores[off].items():
-                found = ratio(tally, scores[WHOLE][key])
-                row |= {key: tally.rate, f"{key}_ratio": found.value}
-                row |= {f"{key}_ratio_low": found.low, f"{key}_ratio_high": found.high}
-            yield row
-
-
-def table(rows: list[dict[str, Any]], key: str) -> str:
-    """Return the ratios in Markdown, in bold where the 95 % interval excludes 1."""
-    names = list(dict.fromkeys(row["case"] for row in rows))
-    lines: dict[str, list[str]] = {"without": names, "---": ["---"] * len(names)}
-    for row in rows:
-        sure = row[f"{key}_ratio_low"] > 1 or row[f"{key}_ratio_high"] < 1
-        value, low = row[f"{key}_ratio"], row[f"{key}_ratio_low"]
-        cell = "> 1000" if value > 1000 else f"{value:.0f}" if value >= 10 else f"{value:.2f}"
-        if math.isnan(value):  # one of the two made no error
-            cell = f"> {low:.1f}" if low > 1 else "–"
-        if row["without"] == WHOLE:
-            cell = f"{row[key]:.1e}".replace("e-0", "e-") if row[key] else "no error"
-        elif sure:
-            cell = f"**{cell}**"
-        lines.setdefault(row["without"], []).append(cell)
-    return "\n".join(f"| {' | '.join([off, *cells])} |" for off, cells in lines.items())
+        found[f"`{name}` = {value:g}"] = receiver
+    return found
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -154,14 +113,12 @@ def main(arguments: list[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
 
-    rows = list(measure(options.cases, options.effort, options.seed))
-    with (options.out / "ablation_w_maed.csv").open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-        writer.writeheader()
-        for row in rows:
-            writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
-    for key, title in (("ber", "Bit error rate"), ("cross_entropy", "Cross-entropy of the LLRs")):
-        print(f"\n{title}, over that of the whole receiver:\n\n{table(rows, key)}")
+    rows: list[dict[str, Any]] = []
+    for name in options.cases:
+        link, snr_db, blocks = cases()[name]
+        blocks = max(2, round(options.effort * blocks))
+        rows += ablate(variants(), name, link, snr_db, blocks, options.seed)
+    report(rows, options.out / "ablation_w_maed.csv")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ experiment:
   receivers:
     - g_maed
     - { name: g_maed, id: untrained, layers: 16 }
+    - { name: g_maed, id: half, ckpt: g-maed, layers: 8, label: "G-MAED, 8 layers" }
     - irc_loaded
   claims:
     - &lost
@@ -42,6 +43,11 @@ experiment:
       of: g_maed
       against: untrained
       at_most: 0.75
+    - says: With half the layers it loses no more than the untrained receiver
+      measure: ratio
+      of: half
+      against: untrained
+      at_most: 1
     - says: In no group would rescaling its LLRs save over 10 % of their cross-entropy
       measure: llr_gain
       of: g_maed

@@ -1,20 +1,18 @@
 """Channels for grids that are drawn from a finite pool of positions."""
 
-import copy
 from dataclasses import replace
-from typing import Self
 
 from torch import Tensor
 
 from maed_unfold.channels.base import Split
 from maed_unfold.channels.multipath import GridChannel
 from maed_unfold.channels.paths import Paths, Responses
-from maed_unfold.channels.pool import split_positions
+from maed_unfold.channels.pool import Pool, split_positions
 from maed_unfold.errors import InputError
 from maed_unfold.randomness import Rng
 
 
-class GridPool(GridChannel):
+class GridPool(Pool, GridChannel):
     """Places the users and jammer antennas of each frame at distinct positions of a pool.
 
     Args:
@@ -24,31 +22,18 @@ class GridPool(GridChannel):
 
     def __init__(self, channels: Paths | Responses) -> None:
         self.channels = channels
-        self.split: Split | None = None
+        self.split = None
         self.first = 0
         held = channels.gains if isinstance(channels, Paths) else channels.values
         self.positions, _, self.antennas = held.shape[:3]
 
-    def part(self, split: Split) -> Self:
-        if split == self.split:
-            return self
-        if self.split is not None:
-            raise InputError(f"This is the {self.split} part of a pool; it has no {split} part.")
-        part, rows = copy.copy(self), split_positions(self.positions, split)
-        part.split, part.positions = split, len(rows)
-        part.first = int(rows[0]) if len(rows) else 0
-        return part
+    def _keep(self, split: Split) -> None:
+        rows = split_positions(self.positions, split)
+        self.positions, self.first = len(rows), int(rows[0]) if len(rows) else 0
 
     def check(self, antennas: int, users: int, jammer_antennas: int) -> None:
-        if antennas != self.antennas:
-            raise InputError(
-                f"The channel pool has {self.antennas} antennas, not {antennas}. "
-                f"Give the link {self.antennas}."
-            )
+        pool = self._check_antennas(self.antennas, antennas)
         if users + jammer_antennas > self.positions:
-            pool = (
-                f"The {self.split} half of the channel pool" if self.split else "The channel pool"
-            )
             raise InputError(
                 f"{pool} has only {self.positions} positions, but a frame takes {users} for the "
                 f"users and {jammer_antennas} for the jammer. Use a larger pool."

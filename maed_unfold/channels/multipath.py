@@ -20,6 +20,9 @@ class GridChannel(ABC):
     The link scales each transmitter's channel to unit mean power over the frame.
     """
 
+    normalised = True
+    """If false, the link takes the channels as they come, and their mean power must be one."""
+
     @abstractmethod
     def draw(
         self, frames: int, antennas: int, users: int, jammer_antennas: int, rng: Rng

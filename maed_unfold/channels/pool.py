@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,7 +14,39 @@ from maed_unfold.limits import MAX_DECIBELS
 from maed_unfold.randomness import Rng
 
 
-class ChannelPool(ChannelModel):
+class Pool:
+    """Positions that training and evaluation share out, for flat blocks and grids alike."""
+
+    split: Split | None = None
+
+    def part(self, split: Split) -> Self:
+        """Return the half of the pool that `split`, "training" or "evaluation", draws from.
+
+        Args:
+            split: Which half.
+        """
+        if split == self.split:
+            return self
+        if self.split is not None:
+            raise InputError(f"This is the {self.split} part of a pool; it has no {split} part.")
+        part = copy.copy(self)
+        part.split = split
+        part._keep(split)
+        return part
+
+    def _keep(self, split: Split) -> None:
+        raise NotImplementedError
+
+    def _check_antennas(self, held: int, wanted: int) -> str:
+        """Return the pool's name for further messages."""
+        if wanted != held:
+            raise InputError(
+                f"The channel pool has {held} antennas, not {wanted}. Give the link {held}."
+            )
+        return f"The {self.split} half of the channel pool" if self.split else "The channel pool"
+
+
+class ChannelPool(Pool, ChannelModel):
     """Places the users and jammer antennas of each block at distinct positions of a pool.
 
     Args:
@@ -49,31 +81,19 @@ class ChannelPool(ChannelModel):
                 )
         if self.min_separation_deg and (azimuth_deg is None or jammer_vectors is not None):
             raise InputError("min_separation_deg needs azimuth_deg, and no jammer_vectors.")
-        self.split: Split | None = None
+        self.split = None
         self.positions = torch.arange(len(self.vectors))  # the rows that this part may draw
         self._prepare()
 
-    def part(self, split: Split) -> "ChannelPool":
-        if split == self.split:
-            return self
-        if self.split is not None:
-            raise InputError(f"This is the {self.split} part of a pool; it has no {split} part.")
-        part = copy.copy(self)
-        part.split = split
-        part.positions = split_positions(len(self.vectors), split, self.azimuth_deg)
+    def _keep(self, split: Split) -> None:
+        self.positions = split_positions(len(self.vectors), split, self.azimuth_deg)
         if self.jammer_vectors is not None:
             rows = split_positions(len(self.jammer_vectors), split)
-            part.jammer_vectors = self.jammer_vectors[rows]
-        part._prepare()
-        return part
+            self.jammer_vectors = self.jammer_vectors[rows]
+        self._prepare()
 
     def check(self, antennas: int, users: int, jammer_antennas: int) -> None:
-        pool = f"The {self.split} half of the channel pool" if self.split else "The channel pool"
-        if antennas != self.vectors.shape[1]:
-            held = self.vectors.shape[1]
-            raise InputError(
-                f"The channel pool has {held} antennas, not {antennas}. Give the link {held}."
-            )
+        pool = self._check_antennas(self.vectors.shape[1], antennas)
         if self.jammer_vectors is not None:
             if jammer_antennas > len(self.jammer_vectors):
                 raise InputError(

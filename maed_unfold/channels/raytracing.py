@@ -44,7 +44,7 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Grid:
+class PositionGrid:
     """The points of a square grid in front of the station that lie within its sector."""
 
     width_m: float

@@ -8,7 +8,7 @@ import numpy as np
 
 from maed_unfold import __version__
 from maed_unfold.channels.pool_map import write_map
-from maed_unfold.channels.raytracing import CITIES, CITY_CREDIT, Grid, Station, Tracer
+from maed_unfold.channels.raytracing import CITIES, CITY_CREDIT, PositionGrid, Station, Tracer
 from maed_unfold.errors import InputError, check_count, import_extra
 from maed_unfold.files.atomic import make_writable_folder
 from maed_unfold.files.pool_file import TracedPool, write_pool
@@ -22,7 +22,7 @@ def trace_pool(
     folder: Path,
     scene: str,
     station: Station,
-    grid: Grid,
+    grid: PositionGrid,
     *,
     seed: int = 0,
     threads: int | None = None,

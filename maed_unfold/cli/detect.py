@@ -14,6 +14,7 @@ from maed_unfold.cli.runtime import note_unused, output_folder, typed_overrides
 from maed_unfold.errors import InputError
 from maed_unfold.files.checkpoints import read_checkpoint
 from maed_unfold.files.run_record import RunRecord
+from maed_unfold.nr.grants_file import read_grants
 from maed_unfold.progress import notice
 from maed_unfold.recordings.added_jammer import AddedJammer
 from maed_unfold.recordings.blocks.format import BlockFormat
@@ -26,6 +27,7 @@ _FLAT_KEYS = ("link.users", "link.pilot_slots", "link.data_slots", "pilots", "pi
 _PASSED_ON = (
     *("bits", "bits_variable", "variable", "antenna_axis", "slot_axis", "iq_axis", "offset"),
     *("sample_type", "channels", "device", "processes", "progress"),
+    *("sample_rate_hz", "centre_offset_hz", "array", "cleaned"),
 )
 
 
@@ -46,6 +48,10 @@ class Config(CommonConfig):
     iq_axis: int | None
     sample_type: str | None
     channels: int | None
+    sample_rate_hz: float | None
+    centre_offset_hz: float | None
+    array: Any
+    cleaned: bool
     ckpt: str | None
     format: str
     processes: int
@@ -79,7 +85,7 @@ def run(config: Config) -> None:
     RunRecord(folder, "detection", config.settings(), outputs)
     found = detect(
         config.input,
-        frame,
+        read_grants(frame) if config.nr else frame,
         receiver=receiver,
         constellation=None if flat else constellation,
         jam=_jammer(config.jam, config.seed) if config.jam else None,

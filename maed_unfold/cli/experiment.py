@@ -42,7 +42,7 @@ class Experiment:
         links: LinkBuilder | GridLinkBuilder,
         constellation: str,
         added: list[str],
-        attacker: Attacker,
+        attacker: Attacker | None = None,
     ) -> Iterator[Sweep]:
         """Multiply out each entry's lists. The receivers that a user `added` run in all cases."""
         for entry in as_list(self.cases):

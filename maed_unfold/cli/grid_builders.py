@@ -33,14 +33,17 @@ def build_grid_link(config: dict[str, Any], split: Split) -> GridLink:
         if key not in settings:
             raise InputError(f"The grid config has no '{key}'. Start from a file of conf/grid/.")
     antennas, parts = settings.pop("antennas"), {key: settings.pop(key) for key in _PARTS}
+    harq = {"transmissions": n} if (n := settings.pop("transmissions", 1)) != 1 else {}
     # The quick parts come first, so that a mistake in them is reported at once.
     jammer = build("grid.jammer", parts["jammer"], GridJammer)
     flaws = build("grid.flaws", parts["flaws"], Flaws)
     frame = build("grid", settings, object)
     link: Any = GridLink if isinstance(frame, Grid | Waveform) else PUSCHLink
+    if harq and link is GridLink:
+        raise InputError("Only a 5G link has transmissions. Start from grid=reference.")
     grid = link(frame, antennas).grid
     channel = build("grid.channel", parts["channel"], GridChannel, antennas=antennas, grid=grid)
-    return link(frame, antennas, channel=channel.part(split), jammer=jammer, flaws=flaws)
+    return link(frame, antennas, channel=channel.part(split), jammer=jammer, flaws=flaws, **harq)
 
 
 def changed_grid(config: dict[str, Any] | str, changes: dict[str, Any]) -> dict[str, Any]:

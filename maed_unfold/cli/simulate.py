@@ -60,7 +60,7 @@ def _one_snr(value: object) -> float:
 
 
 def _detect_keys(link: Any, written: Simulation) -> list[str]:
-    if written.frame is not None and written.frame.suffix == ".yaml":
+    if written.frame is not None and written.frame.suffix != ".npz":
         return [f"nr={written.frame}"]
     if not isinstance(link, Link):
         return [f"waveform={written.frame}", f"bits={written.truth}"]

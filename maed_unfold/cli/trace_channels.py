@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from maed_unfold.channels.raytracing import Grid, Station
+from maed_unfold.channels.raytracing import PositionGrid, Station
 from maed_unfold.channels.traced_pool import MAP, POOL, trace_pool
 from maed_unfold.cli.config import CommonConfig
 from maed_unfold.cli.runtime import command_line, note_unused, output_folder
@@ -23,7 +23,7 @@ class Config(CommonConfig):
     reflections: int
     rays: int
     station: StationConfig
-    grid: Grid
+    grid: PositionGrid
 
 
 def run(config: Config) -> None:

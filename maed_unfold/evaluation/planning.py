@@ -11,13 +11,15 @@ from maed_unfold.errors import InputError, check_count, check_number, unknown
 from maed_unfold.evaluation.budget import Budget
 from maed_unfold.evaluation.defaults import waterfall_snrs
 from maed_unfold.evaluation.estimates import WIDEST_STEP_DB
+from maed_unfold.evaluation.harq import HarqTrial
 from maed_unfold.evaluation.labels import describe, filled, telling_settings
 from maed_unfold.evaluation.plan import Case, CurvePlan, Entry, Plan, StopRule, Sweep, as_list
-from maed_unfold.evaluation.trials import Trial, make_trial
+from maed_unfold.evaluation.trials import PUSCHTrial, Trial
 from maed_unfold.fingerprints import describe_object, fingerprint, weights_digest
 from maed_unfold.limits import MAX_DECIBELS
 from maed_unfold.link.base import check_link
 from maed_unfold.link.coding import DECODERS
+from maed_unfold.link.pusch import PUSCHLink
 from maed_unfold.receivers.base import uncompiled
 
 T = TypeVar("T")
@@ -121,7 +123,10 @@ def _held_out(sweeps: list[Sweep]) -> Iterator[Sweep]:
 
 def _case_of(sweep: Sweep, cases: list[Case], code_rate: float | None) -> Case:
     """Find the sweep's case among `cases`, or add it to them."""
-    trial = make_trial(sweep.link, code_rate)
+    kind = Trial
+    if isinstance(sweep.link, PUSCHLink):
+        kind = HarqTrial if sweep.link.transmissions > 1 else PUSCHTrial
+    trial = kind(sweep.link, code_rate)
     settings = trial.settings() if sweep.settings is None else sweep.settings
     settings = settings | sweep.link.jammer.beyond_config()
     for case in cases:

@@ -10,7 +10,7 @@ from maed_unfold.errors import InputError
 from maed_unfold.evaluation.scores import score_llrs
 from maed_unfold.evaluation.sionna_receiver import SionnaReceiver
 from maed_unfold.fingerprints import describe_object
-from maed_unfold.link.base import BaseLink, Score, tallied
+from maed_unfold.link.base import Score, tallied
 from maed_unfold.link.coding import Code
 from maed_unfold.link.pusch import PUSCHLink
 from maed_unfold.nr.receiver import PUSCHReceiver
@@ -18,10 +18,6 @@ from maed_unfold.randomness import Rng, derive_seed
 
 Sent = tuple[Any, Tensor | None]
 """A batch, and the messages in its codewords."""
-
-
-def make_trial(link: BaseLink, code_rate: float | None) -> "Trial":
-    return PUSCHTrial(link, code_rate) if isinstance(link, PUSCHLink) else Trial(link, code_rate)
 
 
 class Trial:

@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.small_matrices import scaled
-
 Operator = Callable[[Tensor], Tensor]
 
 # With a fair preconditioner, steps have a length near one. Far longer ones come from rounding.
@@ -82,4 +80,4 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _times(factors: Tensor, x: Tensor) -> Tensor:
-    return scaled(x, factors.view(-1, *[1] * (x.ndim - 1)))
+    return x * factors.view(-1, *[1] * (x.ndim - 1)).to(x.dtype)

@@ -55,7 +55,7 @@ def invert(response: Tensor, time_basis: Tensor, penalty: Tensor) -> tuple[Tenso
         h = channels(response, time_basis).permute(0, 2, 4, 1, 3).contiguous()
         gram = (h.conj() @ h.mT).permute(0, 1, 3, 4, 2)
         loaded = penalty.transpose(1, 2) + _LOADING * gram.diagonal(dim1=2, dim2=3).real.mT
-        inverse, pivots = _Inverse.apply(gram + loaded.mT.diag_embed(dim1=2, dim2=3))
+        inverse, pivots = _GaussJordan.apply(gram + loaded.mT.diag_embed(dim1=2, dim2=3))
         gain = (inverse * gram.conj()).real.sum(3)
         return inverse, gain.transpose(1, 2), pivots
     count, streams, symbols, subcarriers = penalty.shape
@@ -79,7 +79,7 @@ def equalise(
     return a, left
 
 
-class _Inverse(torch.autograd.Function):
+class _GaussJordan(torch.autograd.Function):
     """Gauss-Jordan on matrices (N, T, S, S, F), which is far faster than a batch of tiny solves."""
 
     @staticmethod

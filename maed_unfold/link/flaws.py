@@ -9,6 +9,7 @@ from torch import Tensor
 
 from maed_unfold.channels.paths import phasor
 from maed_unfold.errors import InputError, check_count, check_number
+from maed_unfold.fingerprints import forget_defaults
 from maed_unfold.randomness import Rng
 
 Level = float | Sequence[float]
@@ -29,7 +30,7 @@ _LEVELS = {
 class Flaws:
     """The radios' flaws. Each stream counts as a user with a radio of its own.
 
-    In place of a number, all but the last four take a list with one exact value for each user or
+    In place of a number, all but the last five take a list with one exact value for each user or
     antenna.
 
     Args:
@@ -48,6 +49,8 @@ class Flaws:
         converter_bits: The bits of the converters of I and of Q. None does not quantise.
         clipping_db: The converters' full scale, over the RMS value of I or Q at their antenna.
             None does not clip, or with `converter_bits` stands for 12 dB.
+        carrier_leakage_db: The power of a constant on the DC subcarrier of a grid, over the
+            weakest user's in one element. A capture takes `dc_offset_db` instead.
     """
 
     frequency_offset: Level = 0.0
@@ -61,6 +64,7 @@ class Flaws:
     dead_antennas: int = 0
     converter_bits: int | None = None
     clipping_db: float | None = None
+    carrier_leakage_db: float | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {}
@@ -78,7 +82,11 @@ class Flaws:
             check_count("converter_bits", self.converter_bits, 1, 24)
         if self.clipping_db is not None:
             checked["clipping_db"] = check_number("clipping_db", self.clipping_db, -40, 100)
+        if self.carrier_leakage_db is not None:
+            level = check_number("carrier_leakage_db", self.carrier_leakage_db, -100, 100)
+            checked["carrier_leakage_db"] = level
         vars(self).update(checked)
+        forget_defaults(self, "carrier_leakage_db")
 
     def has(self, *names: str) -> bool:
         """Tell whether any of the named flaws is switched on."""

@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from maed_unfold.channels.paths import phasor
 from maed_unfold.limits import MAX_DECIBELS
 from maed_unfold.link.base import Batch
 from maed_unfold.link.grid_scene import Scene
@@ -110,6 +111,11 @@ def received(scene: Scene, snr_db: float | Tensor) -> dict[str, Any]:
     )
     variance = 10 ** (-snr_db / 10) * scene.radios.noise * scene.radios.gain.square()
     y = _digitised(scene, with_noise(scene, scene.arriving, scene.noise, variance))
+    if (leakage_db := scene.radios.flaws.carrier_leakage_db) is not None:
+        line = 10 ** (leakage_db / 20) * phasor(
+            scene.rng.fork("leakage").uniform(*y.shape[:2], 1, 1)
+        )
+        y = y + line * (torch.arange(y.shape[3], device=y.device) == y.shape[3] // 2)
     return {"y": y, "noise_variance": variance}
 
 

@@ -125,12 +125,13 @@ class GridLink(BaseLink):
         radios = self.flaws.draw(count, self.antennas, grid.streams, rng.fork("flaws"))
         sizes = (count, self.antennas, grid.streams, self.jammer.antennas)
         to_users, to_jammer = self.channel.draw(*sizes, rng.fork("channel"))
-        users, attacker = Side.scaled(to_users, radios.amplitude, waveform, self.antennas), None
+        station = waveform, self.antennas, self.channel.normalised
+        users, attacker = Side.scaled(to_users, radios.amplitude, *station), None
         if self.jammer.antennas:
             power_db = self.jammer.power_db if jammer_power_db is None else jammer_power_db
             power = ratios("jammer_power_db", power_db, count, rng)
             amplitude = (power / self.jammer.antennas).sqrt().expand(-1, self.jammer.antennas)
-            attacker = Side.scaled(to_jammer, amplitude, waveform, self.antennas)
+            attacker = Side.scaled(to_jammer, amplitude, *station)
         scene = Scene(waveform, symbols, radios, users, self.jammer, attacker, rng)
         return Frames(
             grid=grid,

@@ -30,7 +30,12 @@ class Side:
 
     @classmethod
     def scaled(
-        cls, propagation: Propagation, amplitude: Tensor, waveform: Waveform, antennas: int
+        cls,
+        propagation: Propagation,
+        amplitude: Tensor,
+        waveform: Waveform,
+        antennas: int,
+        normalised: bool,
     ) -> "Side":
         """Give each transmitter a mean power of `amplitude`² (N, S) over antennas and elements."""
         if not isinstance(propagation, Propagation):
@@ -45,6 +50,8 @@ class Side:
                 f"The channel model must return (frames, transmitters, antennas) = "
                 f"{(*amplitude.shape, antennas)}, not {tuple(response.shape[:3])}."
             )
+        if not normalised:
+            return cls(propagation, response, amplitude)
         norm = torch.linalg.vector_norm(torch.view_as_real(response), dim=(2, 3, 4, 5))
         if not norm.is_meta and not (norm.isfinite() & (norm > 0)).all():
             raise InputError("The channel model returned a channel that is zero or not finite.")

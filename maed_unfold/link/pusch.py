@@ -15,7 +15,7 @@ from maed_unfold.link.flaws import Flaws
 from maed_unfold.link.grid_frames import Frames
 from maed_unfold.link.grid_jammers import GridJammer
 from maed_unfold.link.grid_link import GridLink
-from maed_unfold.nr.grant import with_versions
+from maed_unfold.nr.grant import CONTROL, with_versions
 from maed_unfold.nr.grants_file import Grants
 from maed_unfold.nr.transmitter import PUSCHTransmitter
 from maed_unfold.phy.grid import as_tensor
@@ -32,6 +32,8 @@ class PUSCHFrames(Frames):
     """One number, or (N,)."""
     redundancy_version: list[int]
     """One for each user."""
+    control: list[dict[str, Tensor]]
+    """For each user, the random bits (N, size) of any `ack`, `csi1` and `csi2` in its grant."""
 
 
 class PUSCHLink(GridLink):
@@ -47,6 +49,8 @@ class PUSCHLink(GridLink):
         dmrs_reference: As for `nr.PUSCHTransmitter`.
         fft_size: As for `nr.PUSCHTransmitter.waveform`.
         carrier_hz: Likewise. It sets the symbols' phases in a capture, and not the channel.
+        transmissions: How often `evaluate` may send a transport block. With more than one it
+            counts the slots that deliver none, so that its rate is the throughput lost.
 
     Attributes:
         configs: Those of the slots that it draws.
@@ -55,6 +59,7 @@ class PUSCHLink(GridLink):
     """
 
     grants: Grants | None = None
+    transmissions = 1
 
     def __init__(
         self,
@@ -67,7 +72,10 @@ class PUSCHLink(GridLink):
         dmrs_reference: str = "standard",
         fft_size: int | None = None,
         carrier_hz: float = 0,
+        transmissions: int = 1,
     ) -> None:
+        if check_count("transmissions", transmissions, 1, 16) > 1:  # else fingerprints stay
+            self.transmissions = transmissions
         if isinstance(configs, Grants):
             self.grants = configs
             configs = next(users for users, _ in map(configs.slot, itertools.count()) if users)
@@ -115,11 +123,15 @@ class PUSCHLink(GridLink):
 
         link = copy.copy(self)
         link.grid = self.grid.replaced(pilots=transmitter.grid(numbers).pilots)
-        bits = transmitter.encode(blocks, redundancy_version=versions)
+        rng = Rng(derive_seed("control", seed))
+        sizes = (zip(CONTROL, g.control.bits, strict=True) if g.control else () for g in grants)
+        control = [{kind: rng.bits(count, size) for kind, size in own if size} for own in sizes]
+        bits = transmitter.encode(blocks, redundancy_version=versions, control=control)
         frames = GridLink.draw(link, count, snr_db, seed, bits=bits, device=device, **options)
         return PUSCHFrames(
             **{field.name: getattr(frames, field.name) for field in fields(frames)},
             transport_blocks=[each.to(device, torch.int8) for each in blocks],
             slot_number=numbers,
             redundancy_version=versions,
+            control=control,
         )

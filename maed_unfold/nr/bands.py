@@ -20,7 +20,7 @@ from maed_unfold.receivers.grid_base import GridDetection, GridGenie
 _AXES = {
     **dict.fromkeys(("sinr_db", "frequency_offset_hz", "active", "stream_power"), "U"),
     **dict.fromkeys(("symbols", "variance", "channel", "distortion"), "UTF"),
-    **dict.fromkeys(("jammer_power", "jammer_channel", "aligned"), "TF"),
+    **dict.fromkeys(("jammer_power", "jammer_channel", "aligned", "interference"), "TF"),
     **dict.fromkeys(("bits", "llrs"), "UTFQ"),
     "receiver_noise": "T",
 }
@@ -46,12 +46,12 @@ def split(grants: tuple[Grant, ...]) -> list[Band]:
     """Split the users into groups that share no resource block."""
     groups: list[list[int]] = []
     end = 0
-    for user in sorted(range(len(grants)), key=lambda user: grants[user].blocks.start):
-        if grants[user].blocks.start >= end:
+    for user in sorted(range(len(grants)), key=lambda user: grants[user].span.start):
+        if grants[user].span.start >= end:
             groups.append([])
         groups[-1].append(user)
-        end = max(end, grants[user].blocks.stop)
-    owners = [user for user, grant in enumerate(grants) for _ in range(grant.layers)]
+        end = max(end, grants[user].span.stop)
+    owners = [user for user, grant in enumerate(grants) for _ in range(grant.streams)]
     return [
         Band(
             users,

@@ -9,6 +9,7 @@ from itertools import accumulate
 import torch
 
 from maed_unfold.errors import InputError, check_count, check_number
+from maed_unfold.fingerprints import forget_defaults
 from maed_unfold.phy.grid import Grid
 from maed_unfold.phy.waveform import Waveform
 
@@ -26,6 +27,11 @@ class Carrier:
     """The common resource block at which the carrier starts."""
     symbols: int = 14
     """In a slot: 14, or 12 with the extended prefix."""
+    dc: tuple[int, ...] = ()
+    """The subcarriers on which a radio leaks its carrier. A receiver does not use them."""
+
+    def __post_init__(self) -> None:
+        forget_defaults(self, "dc")
 
     @property
     def subcarriers(self) -> int:
@@ -34,6 +40,14 @@ class Carrier:
     @property
     def slots_per_frame(self) -> int:
         return 10 * self.spacing_khz // 15
+
+    def fft_size(self, rate_hz: float | None) -> int | None:
+        """Return the FFT's size at a sample rate, if the prefixes are whole samples there."""
+        exact = (rate_hz or 0) / (1e3 * self.spacing_khz)
+        size = _SMALLEST_FFT * round(exact / _SMALLEST_FFT)
+        return (
+            size if size >= self.subcarriers and math.isclose(size, exact, rel_tol=1e-6) else None
+        )
 
     def timing(self, slot_number: int) -> tuple[list[Fraction], list[Fraction]]:
         """Return each symbol's prefix, and where its window starts in the subframe, in windows."""

@@ -99,7 +99,7 @@ class _UserDecoder:
         resume: bool,
     ) -> None:
         self.transport = transport = transport_code(grant)
-        self.places = (transport.bounds, where, transport.position, transport.sign)
+        self.places = (transport.bounds, where[transport.sent], transport.position, transport.sign)
         code, graph = transport.code, transport.graph
         if previous is not None:
             heard = np.flatnonzero(previous.any((0, 1)))

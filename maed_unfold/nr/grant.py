@@ -1,24 +1,36 @@
-"""One user's PUSCH, read once from Sionna's `PUSCHConfig` into plain values."""
+"""One user's PUSCH, in plain values."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from maed_unfold.errors import InputError, check_count, unknown
+from maed_unfold.errors import InputError, check_count
+from maed_unfold.fingerprints import forget_defaults
 from maed_unfold.nr.carrier import Carrier
-from maed_unfold.nr.mcs import block_size, scheme
 from maed_unfold.phy.ldpc import LONGEST_MESSAGE, choose_base_graph
 
-# What is not supported, and how a key or attribute that asks for it may be spelled.
-_UNSUPPORTED = {
-    "Transform precoding (DFT-s-OFDM)": r"transform_?precod|dft_?s",
-    "Control information on PUSCH (UCI)": r"(^|_)(uci|csi\d?|ack)(_|$)|control_?info|beta_?offset",
-    "The phase-tracking reference signal (PT-RS)": r"pt_?rs|phase_?track",
-    "Frequency hopping": r"hop",
-    "Limited-buffer rate matching (LBRM)": r"lbrm|limited_?buffer",
-}
-_OFF = (None, False, "neither", "none", "disabled", "off")
+CONTROL = ("ack", "csi1", "csi2")
+"""The kinds of uplink control information (UCI): HARQ-ACK, and the two parts of a CSI report."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """The control information that shares a PUSCH. Both tuples are in the order of `CONTROL`."""
+
+    bits: tuple[int, ...]
+    betas: tuple[float, ...]
+    alpha: float
+
+
+@dataclass(frozen=True)
+class PTRS:
+    """The phase-tracking reference signal, on every `symbols`-th symbol and `blocks`-th block."""
+
+    symbols: int
+    blocks: int
+    offset: int
+    ports: tuple[int, ...]
+    power_db: float
 
 
 @dataclass(frozen=True)
@@ -27,8 +39,8 @@ class Grant:
 
     carrier: Carrier
     slot_number: int
-    blocks: range
-    """Its resource blocks, counted from the carrier's first."""
+    blocks: Sequence[int]
+    """Its rising resource blocks in the first hop, counted from the carrier's first."""
     symbols: range
     dmrs_symbols: tuple[int, ...]
     dmrs_type: int
@@ -45,15 +57,64 @@ class Grant:
     scrambling_id: int
     bits_per_symbol: int
     coded_bits: int
+    """The bits on its data elements, those of any control information included."""
     size: int
     """The bits in its transport block."""
     code_blocks: int
     base_graph: int
     redundancy_version: int = 0
+    hop: int = 0
+    """By how many resource blocks the second half of its symbols is moved."""
+    precoded: bool = False
+    """Whether it has transform precoding, and with it the low-PAPR DMRS."""
+    dmrs_hopping: str = "neither"
+    """Whether that DMRS changes its `group` or its `sequence` from symbol to symbol."""
+    buffer_size: int = 0
+    """TBS_LBRM in bits, or 0 if the rate matching's buffer is not limited."""
+    ptrs: PTRS | None = None
+    control: Control | None = None
+    # What follows does not change how a slot is received, so such grants still share a batch.
+    process: int = field(default=0, compare=False)
+    """Its hybrid automatic repeat request (HARQ) process."""
+    new_data: bool | None = field(default=None, compare=False)
+    """None takes redundancy version 0 for new data, and the others for retransmissions."""
+    station_crc: bool | None = field(default=None, compare=False)
+    """Whether the base station decoded it, if its log says."""
+
+    def __post_init__(self) -> None:
+        forget_defaults(self, *_SINCE_VERSION_2)
 
     @property
     def layers(self) -> int:
         return len(self.dmrs_ports)
+
+    @property
+    def hops(self) -> tuple["Grant", ...]:
+        """Its parts that keep to one place in frequency, each as a grant."""
+        if not self.hop:
+            return (self,)
+        half = len(self.symbols) // 2
+        return tuple(
+            replace(
+                self,
+                hop=0,
+                symbols=symbols,
+                blocks=as_blocks([block + shift for block in self.blocks]),
+                dmrs_symbols=tuple(each for each in self.dmrs_symbols if each in symbols),
+                dmrs_offset=self.dmrs_offset + shift,
+            )
+            for symbols, shift in ((self.symbols[:half], 0), (self.symbols[half:], self.hop))
+        )
+
+    @property
+    def streams(self) -> int:
+        """One for each layer and hop, since a radio that retunes does not keep its phase."""
+        return self.layers * (2 if self.hop else 1)
+
+    @property
+    def span(self) -> range:
+        """The resource blocks from its lowest to its highest, over both hops."""
+        return range(self.blocks[0] + min(self.hop, 0), self.blocks[-1] + 1 + max(self.hop, 0))
 
     @property
     def crc_bits(self) -> int:
@@ -66,9 +127,12 @@ class Grant:
 
     @property
     def sent_lengths(self) -> list[int]:
-        """How many bits each code block sends (TS 38.212 §5.4.2.1)."""
+        return self.shared_out(self.coded_bits)
+
+    def shared_out(self, bits: int) -> list[int]:
+        """Return how many of the bits each code block sends (TS 38.212 §5.4.2.1)."""
         step = self.layers * self.bits_per_symbol
-        each, longer = divmod(self.coded_bits // step, self.code_blocks)
+        each, longer = divmod(bits // step, self.code_blocks)
         return [step * each] * (self.code_blocks - longer) + [step * (each + 1)] * longer
 
     def repeating(self, size: int, code_blocks: int, base_graph: int) -> "Grant":
@@ -76,28 +140,16 @@ class Grant:
         return replace(self, size=size, code_blocks=code_blocks, base_graph=base_graph)
 
 
-def read_configs(configs: Any, dmrs_reference: str = "standard") -> tuple[Grant, ...]:
-    """Return the grants of one `PUSCHConfig` or several. Grants pass through as they are."""
-    if dmrs_reference not in ("standard", "sionna"):
-        raise unknown("dmrs_reference", dmrs_reference, ("standard", "sionna"))
-    configs = list(configs) if isinstance(configs, list | tuple) else [configs]
-    if not configs:
-        raise InputError("configs is empty: give one PUSCHConfig for each user.")
-    grants = []
-    for user, config in enumerate(configs):
-        try:
-            grant = config if isinstance(config, Grant) else _read(config)
-        except (ValueError, NotImplementedError) as error:
-            raise InputError(f"User {user}: {error}") from error
-        grants.append(as_sionna_sends(grant) if dmrs_reference == "sionna" else grant)
-        first = grants[0]
-        if (grant.carrier, grant.slot_number) != (first.carrier, first.slot_number):
-            raise InputError(
-                f"All users must share one carrier and slot. User 0 has {first.carrier} in slot "
-                f"{first.slot_number}, and user {user} {grant.carrier} in slot {grant.slot_number}."
-            )
-    _check_ports(grants)
-    return tuple(grants)
+_SINCE_VERSION_2 = (
+    *("hop", "precoded", "dmrs_hopping", "buffer_size", "ptrs", "control"),
+    *("process", "new_data", "station_crc"),
+)
+
+
+def as_blocks(blocks: Sequence[int]) -> Sequence[int]:
+    """Return rising resource blocks as a range if they are adjacent, and else as a tuple."""
+    adjacent = blocks[-1] - blocks[0] + 1 == len(blocks)
+    return range(blocks[0], blocks[-1] + 1) if adjacent else tuple(blocks)
 
 
 def as_sionna_sends(grant: Grant) -> Grant:
@@ -129,16 +181,6 @@ def with_versions(grants: Sequence[Grant], versions: Any) -> tuple[Grant, ...]:
     )
 
 
-def refuse_unsupported(name: str, value: Any) -> bool:
-    """Refuse a setting that turns on a feature which is not supported. Say if it names one."""
-    for feature, spelling in _UNSUPPORTED.items():
-        if re.search(spelling, name.lower().replace("-", "_")):
-            if value not in _OFF:
-                raise InputError(f"{feature} is not supported, and {name} is {value!r}.")
-            return True
-    return False
-
-
 def segment(size: int, rate: float, base_graph: int | None = None) -> dict[str, Any]:
     """Return the fields of a grant that follow from its block's size and first code rate."""
     base_graph = base_graph or choose_base_graph(size, rate)
@@ -151,80 +193,3 @@ def segment(size: int, rate: float, base_graph: int | None = None) -> dict[str, 
 
 def _crc_bits(size: int) -> int:
     return 24 if size > 3824 else 16
-
-
-def _read(config: Any) -> Grant:
-    if not all(hasattr(config, part) for part in ("carrier", "dmrs", "tb", "check_config")):
-        raise InputError(f"Expected Sionna's PUSCHConfig, not {type(config).__name__}.")
-    carrier, dmrs, block = config.carrier, config.dmrs, config.tb
-    # Sionna has no such settings, but silently takes any attribute that is assigned.
-    refuse_unsupported("frequency_hopping", config.frequency_hopping)
-    for part in (config, carrier, dmrs, block):
-        for name, value in vars(part).items():
-            refuse_unsupported(name.lstrip("_"), value)
-    config.check_config()
-    if block.mcs_table > 3:
-        raise InputError("MCS table 4 (1024-QAM) is not supported: the uplink has tables 1 to 3.")
-
-    # A config that names no allocation fills the carrier, wherever that starts.
-    unplaced = config.n_size_bwp is None and config.n_start_bwp == 0
-    start = carrier.n_start_grid if unplaced else config.n_start_bwp
-    first, count = start - carrier.n_start_grid, config.num_resource_blocks
-    if first < 0 or first + count > carrier.n_size_grid:
-        raise InputError(
-            f"Its resource blocks {start} to {start + count - 1} (n_start_bwp, n_size_bwp) leave "
-            f"the carrier, which has {carrier.n_start_grid} to "
-            f"{carrier.n_start_grid + carrier.n_size_grid - 1} (n_start_grid, n_size_grid)."
-        )
-    ports = tuple(dmrs.dmrs_port_set or range(config.num_layers))
-    if len(set(ports)) < len(ports) or not set(ports) <= set(dmrs.allowed_dmrs_ports):
-        raise InputError(
-            f"Its layers need different DMRS ports among {dmrs.allowed_dmrs_ports}, not {ports}."
-        )
-    if config.num_res_per_prb == 0:
-        raise InputError("Its DMRS leaves no element for data. Allocate more symbols.")
-    first_symbol, symbol_count = config.symbol_allocation
-    # Sionna would work these out on its default device, which is the first GPU.
-    order, rate = scheme(block.mcs_index, block.mcs_table)
-    elements = min(156, config.num_res_per_prb) * count * len(ports)
-    return Grant(
-        carrier=Carrier(
-            int(carrier.subcarrier_spacing),
-            int(carrier.n_size_grid),
-            int(carrier.n_start_grid),
-            carrier.num_symbols_per_slot,
-        ),
-        slot_number=int(carrier.slot_number),
-        blocks=range(first, first + count),
-        symbols=range(first_symbol, first_symbol + symbol_count),
-        dmrs_symbols=tuple(config.dmrs_symbol_indices),
-        dmrs_type=dmrs.config_type,
-        dmrs_length=dmrs.length,
-        dmrs_ports=ports,
-        dmrs_groups=dmrs.num_cdm_groups_without_data,
-        dmrs_id=int(carrier.n_cell_id if dmrs.n_id is None else dmrs.n_id[dmrs.n_scid]),
-        dmrs_scid=dmrs.n_scid,
-        dmrs_offset=int(start),
-        rnti=check_count("n_rnti", config.n_rnti, 0),
-        scrambling_id=int(carrier.n_cell_id if block.n_id is None else block.n_id),
-        bits_per_symbol=order,
-        coded_bits=config.num_res_per_prb * count * len(ports) * order,
-        **segment(block_size(elements * order * rate, rate), rate),
-    )
-
-
-def _check_ports(grants: Sequence[Grant]) -> None:
-    """Refuse users whose pilots coincide, for which Sionna only warns."""
-    for second, b in enumerate(grants):
-        for first, a in enumerate(grants[:second]):
-            alike = all(
-                getattr(a, name) == getattr(b, name)
-                for name in ("dmrs_symbols", "dmrs_type", "dmrs_id", "dmrs_scid")
-            )
-            overlap = max(a.blocks.start, b.blocks.start) < min(a.blocks.stop, b.blocks.stop)
-            in_step = a.dmrs_offset - a.blocks.start == b.dmrs_offset - b.blocks.start
-            if alike and overlap and in_step and (ports := set(a.dmrs_ports) & set(b.dmrs_ports)):
-                raise InputError(
-                    f"Users {first} and {second} overlap and both use DMRS port {min(ports)}, so "
-                    "their channels cannot be told apart. Give each its own dmrs_port_set."
-                )

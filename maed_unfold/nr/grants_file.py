@@ -2,52 +2,43 @@
 
 import json
 import os
-import re
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import yaml
 
-from maed_unfold.errors import (
-    InputError,
-    check_count,
-    check_number,
-    check_version,
-    import_extra,
-    unknown,
-)
+from maed_unfold.errors import InputError, Unsupported, check_count, check_number, check_version
 from maed_unfold.files.atomic import write_text
 from maed_unfold.files.yaml_text import load_yaml
-from maed_unfold.nr.grant import Grant, read_configs, refuse_unsupported, segment, with_versions
-from maed_unfold.nr.mcs import LARGEST_BLOCK, scheme
+from maed_unfold.nr import aerial, srsran
+from maed_unfold.nr import grant_keys as keys
+from maed_unfold.nr.configs import read_configs
+from maed_unfold.nr.grant import Grant
+from maed_unfold.nr.grant_reader import GrantReader
 from maed_unfold.nr.transmitter import PUSCHTransmitter
 from maed_unfold.phy.waveform import Waveform
 
-FORMAT_VERSION = 1
-_TOP = ("format_version", "carrier", "dmrs_reference", "defaults", "grants", "slots", "repeat")
-_CARRIER = ("subcarrier_spacing", "n_size_grid", "n_start_grid", "n_cell_id", "cyclic_prefix")
-_RECORDING = ("slot_number", "carrier_hz", "sample_rate_hz")
-_USER = ("n_rnti", "n_start_bwp", "n_size_bwp", "mapping_type", "symbol_allocation", "num_layers")
-_PARTS = {
-    "dmrs": (
-        "config_type",
-        "length",
-        "type_a_position",
-        "additional_position",
-        "num_cdm_groups_without_data",
-        "dmrs_port_set",
-        "n_id",
-        "n_scid",
-    ),
-    "tb": ("mcs_index", "mcs_table", "n_id"),
-}
-_OURS = ("redundancy_version", "tb_size", "base_graph")
+FORMAT_VERSION = 2
 MAX_SLOTS = 10**6
-# A precoder is part of the channel, so a receiver has no use for these.
-_IGNORED = ("num_antenna_ports", "precoding", "tpmi")
-_WORDS = {"mapping_type": str.upper, "cyclic_prefix": str.lower}
+STATIONS = ("none", "srsran", "aerial")
+_TOP = (
+    *("format_version", "carrier", "dmrs_reference", "defaults", "grants", "slots", "repeat"),
+    *("station", "notices"),
+)
+_RECORDING = ("slot_number", "carrier_hz", "sample_rate_hz", "dc_position")
+_LISTED = 3  # of the grants that are left out
+
+
+class Stamp(NamedTuple):
+    """What a station's log says of a slot, beside its grants. −1 is unknown."""
+
+    frame_number: int = -1
+    time_ns: int = -1
+    cell: int = -1
+    offset: int = -1
+    """Its first sample in srsRAN's dump."""
+    length: int = -1
 
 
 class Grants:
@@ -62,45 +53,87 @@ class Grants:
         symbols: The symbols in a slot.
         carrier_hz: The carrier frequency, if given.
         sample_rate_hz: The sample rate, if given.
+        station: `srsran` or `aerial` if they come from such a log, and else `none`.
+        stamps: For each listed slot, its frame's number, its time and its place in the dump.
+        notices: Sentences on what was left out or assumed.
     """
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         if isinstance(settings, Mapping) and "format_version" in settings:
-            version = _whole("format_version", settings["format_version"])
+            version = keys.whole("format_version", settings["format_version"])
             check_version("It", version, FORMAT_VERSION)
-        self.settings = top = _section("the top level", settings, _TOP)
-        carrier = _section("carrier", top.get("carrier"), _CARRIER + _RECORDING)
-        _require("carrier", carrier, "subcarrier_spacing", "n_size_grid")
+        self.settings = top = keys.section("the top level", settings, _TOP)
+        carrier = keys.section("carrier", top.get("carrier"), keys.CARRIER + _RECORDING)
+        keys.require("carrier", carrier, "subcarrier_spacing", "n_size_grid")
         self.carrier_hz, self.sample_rate_hz = (
             check_number(key, carrier[key], 1e5, 1e12) if key in carrier else None
             for key in ("carrier_hz", "sample_rate_hz")
         )
         if ("grants" in top) == ("slots" in top):
             raise InputError("Give either `grants`, the same in every slot, or a list of `slots`.")
-        listed = _items("slots", top.get("slots", [{"grants": top.get("grants")}]))
+        listed = keys.items("slots", top.get("slots", [{"grants": top.get("grants")}]))
         check_count("The number of slots", len(listed), 0, MAX_SLOTS)
         if not isinstance(repeat := top.get("repeat", "grants" in top), bool):
             raise InputError(f"repeat must be true or false, not {repeat!r}.")
         self.slots = None if repeat else len(listed)
+        self.station = keys.choice("station", top.get("station"), STATIONS)
+        self.notices = [str(each) for each in keys.items("notices", top.get("notices", ()))]
 
-        reader = _Reader(carrier, top.get("defaults", {}), top.get("dmrs_reference", "standard"))
-        self._pattern: list[tuple[tuple[Grant, ...], int]] = []
-        self._numbered = False
-        number = _whole("slot_number", carrier.get("slot_number", 0))
+        reader = GrantReader(carrier, top.get("defaults", {}))
+        self._pattern: list[tuple[list[tuple[Grant, ...]], int]] = []  # for even and odd slots
+        self.stamps: list[Stamp] = []
+        self._numbered, left_out = False, list[str]()
+        number = keys.whole("slot_number", carrier.get("slot_number", 0))
         for index, entry in enumerate(listed):
+            place = f"Slot {index}: " * ("slots" in top)
             try:
-                slot = _section("a slot", entry, ("slot_number", "grants"))
+                slot = keys.section("a slot", entry, ("slot_number", "grants", *Stamp._fields))
                 self._numbered |= "slot_number" in slot
-                number = _whole("slot_number", slot.get("slot_number", number))
-                self._pattern.append((reader.read(slot.get("grants", [])), number))
+                number = keys.whole("slot_number", slot.get("slot_number", number))
+                both, refused = self._read(reader, slot.get("grants", []))
+                known = {key: keys.whole(key, slot[key]) for key in Stamp._fields if key in slot}
+                for key, value in known.items():
+                    check_count(key, value, 0, 2**63 - 1)
             except InputError as error:
-                raise InputError(f"Slot {index}: {error}" if "slots" in top else error) from error
+                raise InputError(f"{place}{error}") from error
+            self._pattern.append((both, number))
+            self.stamps.append(Stamp(**known))
+            left_out += [place + reason for reason in refused]
             number += 1
-        used = [grants for grants, _ in self._pattern if grants]
+        used = [both[0] for both, _ in self._pattern if both[0]]
         if not used:
-            raise InputError("No slot has a grant.")
-        self._sample, self._carrier = used[0], used[0][0].carrier
+            raise InputError(left_out[0] if left_out else "No slot has a grant.")
+        if left_out:
+            self.notices.append(
+                f"Left out {len(left_out)} grant(s), whose signals count as interference where "
+                f"they overlap others. {' '.join(left_out[:_LISTED])}"
+            )
+        self._sample, self._carrier = used[0], reader.carrier
         self.subcarriers, self.symbols = self._carrier.subcarriers, self._carrier.symbols
+
+    def _read(self, reader: GrantReader, entries: Any) -> tuple[list[tuple[Grant, ...]], list[str]]:
+        """Return a slot's grants if its number is even and if it is odd, and why any are left out.
+
+        A mistake in a file that a user wrote is an error. One in a station's log costs that grant.
+        """
+        reference = str(self.settings.get("dmrs_reference", "standard")).strip().lower()
+        even: tuple[Grant, ...] = ()
+        odd, refused = even, []
+        for index, entry in enumerate(keys.items("grants", entries)):
+            user = reader.merged(f"grant {index}", entry)
+            scheme = [] if "modulation" in user["tb"] else ["mcs_index"]
+            keys.require(f"Grant {index}", user | user["tb"], "n_rnti", *scheme)
+            try:
+                first = reader.read(user, False)
+                second = reader.read(user, True) if "second_hop_start" in user else first
+                more = read_configs([*even, first], reference)
+                same = odd is even and second is first
+                even, odd = more, more if same else read_configs([*odd, second], reference)
+            except InputError as error:
+                if self.station == "none" and not isinstance(error, Unsupported):
+                    raise InputError(f"Grant {index}: {error}") from error
+                refused.append(f"Grant {index}: {error}")
+        return [even, odd], refused
 
     @classmethod
     def from_configs(
@@ -127,17 +160,17 @@ class Grants:
                 "`Grants` instead, or Sionna's PUSCHConfig for each user."
             )
 
-        def values(config: Any, keys: tuple[str, ...]) -> dict[str, Any]:
-            plain = json.dumps({key: getattr(config, key) for key in keys}, default=int)
+        def values(config: Any, names: tuple[str, ...]) -> dict[str, Any]:
+            plain = json.dumps({key: getattr(config, key) for key in names}, default=int)
             return {key: v for key, v in json.loads(plain).items() if v not in (None, [])}
 
         users = [
-            values(config, _USER)
-            | {name: values(getattr(config, name), _PARTS[name]) for name in _PARTS}
+            values(config, keys.USER)
+            | {name: values(getattr(config, name), own) for name, own in keys.SIONNAS.items()}
             for config in configs
         ]
         shared = _shared(users) if len(users) > 1 else {}
-        carrier = values(configs[0].carrier, (*_CARRIER, "slot_number"))
+        carrier = values(configs[0].carrier, (*keys.CARRIER, "slot_number"))
         for key, value in (("carrier_hz", carrier_hz), ("sample_rate_hz", sample_rate_hz)):
             carrier |= {} if value is None else {key: float(value)}
         return cls(
@@ -161,14 +194,16 @@ class Grants:
                 "all, or add `repeat: true`."
             )
         rounds, place = divmod(index, len(self._pattern))
-        grants, number = self._pattern[place]
+        both, number = self._pattern[place]
         number += 0 if self._numbered else rounds * len(self._pattern)
-        return grants, number % self._carrier.slots_per_frame
+        return both[number % 2], number % self._carrier.slots_per_frame
 
     def waveform(
         self, index: int = 0, sample_rate_hz: float | None = None, carrier_hz: float | None = None
     ) -> Waveform:
         """Return one slot's waveform. A slot without grants borrows the pilots of another.
+
+        At a rate where NR's prefixes are not whole samples, it has the usual rate instead.
 
         Args:
             index: The slot's place in the recording, from 0.
@@ -176,27 +211,25 @@ class Grants:
             carrier_hz: Used if the grants give none.
         """
         grants, number = self.slot(index)
-        rate, size = self.sample_rate_hz or sample_rate_hz, None
-        if rate is not None:
-            size = round(exact := rate / (1e3 * self._carrier.spacing_khz))
-            if abs(size - exact) > 1e-6 * exact:
-                raise InputError(
-                    f"A sample rate of {rate:g} Hz is no multiple of the subcarrier spacing. "
-                    "Resample the recording."
-                )
+        size = self._carrier.fft_size(self.sample_rate_hz or sample_rate_hz)
         return PUSCHTransmitter(grants or self._sample).waveform(
             number, fft_size=size, carrier_hz=self.carrier_hz or carrier_hz or 0
         )
 
 
 def read_grants(path: str | os.PathLike[str]) -> Grants:
-    """Read a grants file.
+    """Read a grants file, or what a base station recorded of its grants.
 
     Args:
-        path: A YAML or JSON file.
+        path: A YAML or JSON file, srsRAN's log, or Aerial's `fapi` table as Parquet.
     """
     try:
-        return Grants(load_yaml(Path(path).expanduser().read_bytes(), identifiers=True))
+        file = Path(path).expanduser()
+        if aerial.is_table(file):
+            return Grants(aerial.read_fapi(file))
+        if srsran.is_log(file):
+            return Grants(srsran.read_log(file))
+        return Grants(load_yaml(file.read_bytes(), identifiers=True))
     except OSError as error:
         raise InputError(f"Cannot read the grants file {path}: {error.strerror}.") from error
     except InputError as error:
@@ -221,125 +254,6 @@ class _Dumper(yaml.SafeDumper):
     def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> Any:
         numbers = all(isinstance(each, int) for each in sequence)
         return super().represent_sequence(tag, sequence, flow_style=numbers)
-
-
-class _Reader:
-    """Builds grants through Sionna's configs, which check the values and know the tables."""
-
-    def __init__(self, carrier: dict[str, Any], defaults: Any, dmrs_reference: Any) -> None:
-        self.nr = import_extra("sionna.phy.nr", "sionna")
-        settings = {key: carrier[key] for key in _CARRIER if key in carrier}
-        try:
-            self.carrier = self.nr.CarrierConfig(**_typed(settings))
-        except ValueError as error:
-            unit = " (in kHz)" * ("spacing" in str(error))
-            raise InputError(f"carrier: {str(error).rstrip('.')}{unit}.") from error
-        self.defaults = _user("defaults", defaults)
-        self.dmrs_reference = str(dmrs_reference).strip().lower()
-        self.known: dict[str, Grant] = {}
-        self.graphs: dict[tuple[int, int], int] = {}  # of the latest block of an RNTI and a size
-
-    def read(self, entries: Any) -> tuple[Grant, ...]:
-        grants = []
-        for index, entry in enumerate(_items("grants", entries)):
-            own = _user(f"grant {index}", entry)
-            user = self.defaults | own | {name: self.defaults[name] | own[name] for name in _PARTS}
-            _require(f"Grant {index}", user | user["tb"], "n_rnti", "mcs_index")
-            try:
-                if "tb_size" in user:  # a retransmission keeps its first base graph
-                    block = _whole("n_rnti", user["n_rnti"]), _whole("tb_size", user["tb_size"])
-                    user = (
-                        {"base_graph": self.graphs[block]} if block in self.graphs else {}
-                    ) | user
-                if (key := repr(user)) not in self.known:
-                    self.known[key] = self._grant(user)
-            except (ValueError, TypeError) as error:
-                reason = re.sub(r"^User 0: ", "", str(error))
-                raise InputError(f"Grant {index}: {reason}") from error
-            grants.append(grant := self.known[key])
-            self.graphs[grant.rnti, grant.size] = grant.base_graph
-        return read_configs(grants, self.dmrs_reference) if grants else ()
-
-    def _grant(self, user: dict[str, Any]) -> Grant:
-        settings = _typed({key: user[key] for key in _USER if key in user})
-        dmrs = self.nr.PUSCHDMRSConfig(**_typed(user["dmrs"]))
-        block = self.nr.TBConfig(**_typed(user["tb"]))
-        settings.setdefault("num_layers", len(dmrs.dmrs_port_set) or 1)
-        # Four precoded antenna ports are the one setting that allows any number of layers.
-        config = self.nr.PUSCHConfig(
-            self.carrier, dmrs, block, precoding="codebook", num_antenna_ports=4, **settings
-        )
-        ours = _typed({key: user[key] for key in _OURS if key in user})
-        (grant,) = with_versions(read_configs(config), ours.get("redundancy_version"))
-        if ours.keys() & {"tb_size", "base_graph"}:
-            size = check_count("tb_size", ours.get("tb_size", grant.size), 24, LARGEST_BLOCK)
-            graph = (
-                check_count("base_graph", ours["base_graph"], 1, 2)
-                if "base_graph" in ours
-                else None
-            )
-            grant = replace(
-                grant, **segment(size, scheme(block.mcs_index, block.mcs_table)[1], graph)
-            )
-        return grant
-
-
-def _user(name: str, given: Any) -> dict[str, Any]:
-    user = _section(name, given, (*_USER, *_PARTS, *_OURS, *_IGNORED))
-    return user | {
-        part: _section(f"{name}'s {part}", user.get(part, {}), keys)
-        for part, keys in _PARTS.items()
-    }
-
-
-def _section(name: str, given: Any, keys: tuple[str, ...]) -> dict[str, Any]:
-    """Return a section's settings, without those left empty."""
-    if not isinstance(given, Mapping):
-        found = "nothing" if given is None else repr(given)[:60]
-        raise InputError(f"Expected `key: value` pairs in {name}, and found {found}.")
-    for key, value in given.items():
-        if key not in keys and not refuse_unsupported(str(key), value):
-            homes = [part for part, known in _PARTS.items() if key in known]
-            if homes and "n_rnti" in keys:
-                raise InputError(f"In {name}, {key} belongs under `{'` or `'.join(homes)}`.")
-            raise unknown(f"key in {name}:", key, keys)
-    return {key: value for key, value in given.items() if key in keys and value is not None}
-
-
-def _require(name: str, settings: dict[str, Any], *keys: str) -> None:
-    if missing := [key for key in keys if key not in settings]:
-        raise InputError(f"{name} needs {' and '.join(missing)}.")
-
-
-def _items(name: str, given: Any) -> list[Any]:
-    if not isinstance(given, list | tuple):
-        raise InputError(f"{name} must be a list, with a dash before each entry.")
-    return list(given)
-
-
-def _typed(settings: dict[str, Any]) -> dict[str, Any]:
-    """All but two settings are whole numbers, or lists of them."""
-    typed: dict[str, Any] = {}
-    for key, value in settings.items():
-        if key in _WORDS:
-            typed[key] = _WORDS[key](str(value).strip())
-        elif isinstance(value, list | tuple):
-            typed[key] = [_whole(key, each) for each in value]
-        elif key == "symbol_allocation":
-            raise InputError(f"{key} must be [first symbol, number of symbols], not {value!r}.")
-        else:
-            typed[key] = _whole(key, value)
-    return typed
-
-
-def _whole(name: str, value: Any) -> int:
-    if isinstance(value, str) and re.fullmatch(r"\s*\d*[a-fA-F][\da-fA-F]*\s*", value):
-        raise InputError(f"{name} is {value}. If that is hexadecimal, write 0x{value.strip()}.")
-    if isinstance(value, str) and re.fullmatch(r"\s*(\d+|0[xX][\da-fA-F]+)\s*", value):
-        value = int(value, 16 if "x" in value.lower() else 10)
-    return check_count(
-        name, int(value) if isinstance(value, float) and value.is_integer() else value, 0
-    )
 
 
 def _shared(users: list[dict[str, Any]]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Where the users' pilots and bits lie in a slot, as a `Grid` with one stream for each layer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -10,27 +10,26 @@ import torch
 from maed_unfold.errors import InputError
 from maed_unfold.nr import dmrs
 from maed_unfold.nr.grant import Grant
+from maed_unfold.nr.mcs import MODULATIONS
 from maed_unfold.phy.grid import Grid, as_tensor
-
-_CONSTELLATIONS = {2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
 
 
 class Layout:
     """The grid of some grants: the whole slot, or `cropped` to the rectangle around them.
 
-    `streams[k]` are user k's layers, and `where[k]` holds the places of its sent bits in a
-    flattened (U, T, F, Q). `symbols` and `subcarriers` are the grid's place in the slot.
+    `streams[k]` are user k's layers, hop after hop, and `where[k]` holds the places of its sent
+    bits in a flattened (U, T, F, Q). `symbols` and `subcarriers` are the grid's place in the slot.
     """
 
     def __init__(self, grants: Sequence[Grant], cropped: bool = False) -> None:
         self.grants, self.carrier = tuple(grants), grants[0].carrier
         blocks, symbols = range(self.carrier.resource_blocks), range(self.carrier.symbols)
         if cropped:
-            blocks = _around([grant.blocks for grant in grants])
+            blocks = _around([grant.span for grant in grants])
             symbols = _around([grant.symbols for grant in grants])
         self.symbols = slice(symbols.start, symbols.stop)
         self.subcarriers = slice(12 * blocks.start, 12 * blocks.stop)
-        ends = accumulate((grant.layers for grant in grants), initial=0)
+        ends = accumulate((grant.streams for grant in grants), initial=0)
         self.streams = [range(*pair) for pair in pairwise(ends)]
         shape = (self.streams[-1].stop, len(symbols), 12 * len(blocks))
         depth = max(grant.bits_per_symbol for grant in grants)
@@ -38,12 +37,14 @@ class Layout:
         self._data = np.zeros(shape, bool)
         self.where = []
         for grant, streams in zip(grants, self.streams, strict=True):
-            self._data[streams, :, self._columns(grant)] = dmrs.data_mask(grant)[self.symbols]
-            # Symbols go to the layers in turn, and fill subcarriers before OFDM symbols.
-            elements = np.flatnonzero(self._data[streams.start])[:, None]
-            elements = elements + np.array(streams) * shape[1] * shape[2]
-            places = depth * elements[..., None] + np.arange(grant.bits_per_symbol)
-            self.where.append(places.astype(np.uint32).ravel())
+            places = []
+            for hop, own, columns in self._hops(grant, streams):
+                self._data[own.start : own.stop, :, columns] = dmrs.data_mask(hop)[self.symbols]
+                # Symbols go to the layers in turn, and fill subcarriers before OFDM symbols.
+                elements = np.flatnonzero(self._data[own.start])[:, None]
+                elements = elements + np.array(own) * shape[1] * shape[2]
+                places.append(depth * elements[..., None] + np.arange(grant.bits_per_symbol))
+            self.where.append(np.concatenate(places).astype(np.uint32).ravel())
         self._grids: dict[int, Grid] = {}
 
     def grid(self, slot_number: Any = None) -> Grid:
@@ -67,18 +68,40 @@ class Layout:
         if slot_number not in self._grids:
             pilots = np.zeros(self._data.shape, np.complex64)
             for grant, streams in zip(self.grants, self.streams, strict=True):
-                own = dmrs.pilots(grant, slot_number)
-                pilots[streams, :, self._columns(grant)] = own[:, self.symbols]
-            names = [_CONSTELLATIONS[g.bits_per_symbol] for g in self.grants for _ in g.dmrs_ports]
+                for hop, own, columns in self._hops(grant, streams):
+                    sent = dmrs.pilots(hop, slot_number)
+                    pilots[own.start : own.stop, :, columns] = sent[:, self.symbols]
+            owners = [grant for grant in self.grants for _ in range(grant.streams)]
             spacing_hz = 1e3 * self.carrier.spacing_khz
             # Within a slot, the windows are the same distance apart whatever its number.
             starts = np.array(self.carrier.timing(0)[1][self.symbols], float) / spacing_hz
-            self._grids[slot_number] = Grid(pilots, self._data, names, spacing_hz, times_s=starts)
+            self._grids[slot_number] = Grid(
+                pilots,
+                self._data,
+                [MODULATIONS[grant.bits_per_symbol] for grant in owners],
+                spacing_hz,
+                times_s=starts,
+                erased=self._erased(),
+                precoded=[grant.precoded for grant in owners],
+            )
         return self._grids[slot_number]
 
-    def _columns(self, grant: Grant) -> slice:
-        first = 12 * grant.blocks.start - self.subcarriers.start
-        return slice(first, first + 12 * len(grant.blocks))
+    def _erased(self) -> np.ndarray:
+        """Mark the DC, and the gaps that hops leave, where other channels may lie."""
+        gaps = any(len(grant.span) != len(grant.blocks) for grant in self.grants)
+        subcarriers = np.arange(self.subcarriers.start, self.subcarriers.stop)
+        erased = np.full((self.carrier.symbols, len(subcarriers)), gaps)
+        for grant, streams in zip(self.grants, self.streams, strict=True):
+            for hop, _, columns in self._hops(grant, streams) if gaps else ():
+                erased[hop.symbols.start : hop.symbols.stop, columns] = False
+        return erased[self.symbols] | np.isin(subcarriers, self.carrier.dc)
+
+    def _hops(self, grant: Grant, streams: range) -> Iterator[tuple[Grant, range, np.ndarray]]:
+        """Yield each hop with its streams and its subcarriers in the grid."""
+        for index, hop in enumerate(grant.hops):
+            columns = (12 * np.array(hop.blocks)[:, None] + np.arange(12)).ravel()
+            own = streams[index * grant.layers : (index + 1) * grant.layers]
+            yield hop, own, columns - self.subcarriers.start
 
 
 def _around(parts: list[range]) -> range:

@@ -2,10 +2,12 @@
 
 import math
 from fractions import Fraction
+from typing import Any
 
-from maed_unfold.errors import InputError
+from maed_unfold.errors import InputError, Unsupported
 
 LARGEST_BLOCK = 1_277_992
+MODULATIONS = {1: "pi/2-bpsk", 2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
 
 # fmt: off
 # For each modulation order, the code rates times 1024.
@@ -21,6 +23,13 @@ _TABLES: dict[int, dict[int, tuple[float, ...]]] = {
         4: (340, 378, 434, 490, 553, 616),
         6: (438, 466, 517, 567, 616, 666, 719, 772)},
 }
+# With transform precoding, tables 6.1.4.1-1 and -2 replace the first and third. Order 1 is
+# π/2-BPSK, in whose place QPSK is sent at half the rate unless it is switched on.
+_PRECODED: dict[int, dict[int, tuple[float, ...]]] = {
+    1: {1: (240, 314), 2: _TABLES[1][2][2:], 4: _TABLES[1][4], 6: _TABLES[1][6][1:]},
+    3: {1: (60, 80, 100, 128, 156, 198), 2: _TABLES[1][2],
+        4: (378, 434, 490, 553, 616, 658, 699, 772), 6: (567, 616, 666, 772)},
+}
 # Table 5.1.3.2-1.
 _SMALL_SIZES = (
     *range(24, 193, 8), *range(208, 385, 16), 408, 432, 456, 480, 504, 528, 552, 576, 608, 640,
@@ -31,12 +40,21 @@ _SMALL_SIZES = (
 # fmt: on
 
 
-def scheme(index: int, table: int) -> tuple[int, float]:
-    """Return an MCS's bits per symbol and code rate."""
-    rows = [(order, rate / 1024) for order, rates in _TABLES[table].items() for rate in rates]
+def scheme(
+    index: int, table: int, precoded: bool = False, pi2_bpsk: bool = False
+) -> tuple[int, float | None]:
+    """Return an MCS's bits per symbol and code rate. A reserved index has no rate."""
+    if table not in _TABLES:
+        raise Unsupported(
+            f"MCS table {table} is not supported: the uplink has tables 1 to 3, and no 1024-QAM."
+        )
+    orders = (_PRECODED if precoded and table in _PRECODED else _TABLES)[table]
+    rows: list[Any] = [(order, rate / 1024) for order, rates in orders.items() for rate in rates]
+    rows += [(order, None) for order in orders]
     if index >= len(rows):
-        raise InputError(f"MCS table {table} ends at index {len(rows) - 1}, and {index} is given.")
-    return rows[index]
+        raise InputError(f"An MCS index is at most {len(rows) - 1}, and {index} is given.")
+    order, rate = rows[index]
+    return (2, rate and rate / 2) if order == 1 and not pi2_bpsk else (order, rate)
 
 
 def block_size(information: float, rate: float) -> int:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from torch import Tensor, nn
 
 from maed_unfold.errors import InputError, check_count
 from maed_unfold.nr.bands import genie_of_band, join, split
+from maed_unfold.nr.configs import read_configs
 from maed_unfold.nr.decoder import SlotDecoder, SoftBuffer
-from maed_unfold.nr.grant import Grant, as_sionna_sends, read_configs, with_versions
+from maed_unfold.nr.grant import Grant, as_sionna_sends, with_versions
 from maed_unfold.nr.layout import Layout
+from maed_unfold.nr.transport import transport_code
 from maed_unfold.phy.grid import Grid, as_tensor
 from maed_unfold.phy.ldpc_decoder import ITERATIONS
 from maed_unfold.receivers.base import uncompiled
@@ -36,7 +38,10 @@ class PUSCHDetection:
     soft_buffers: list[SoftBuffer]
     """Each user's LLRs, to pass as `previous` with a retransmission."""
     detection: GridDetection
-    """The detector's last pass over each slot, with one stream for each layer."""
+    """The detector's last pass over each slot, with one stream for each layer and hop."""
+    control: list[dict[str, Tensor]] = field(default_factory=list)
+    """For each user, the bits (..., size) of the `ack`, `csi1` and `csi2` that its grant has.
+    `ack_valid` (...) and so on say whether they passed their CRC or, without one, are sure."""
 
 
 class PUSCHReceiver(nn.Module):
@@ -154,6 +159,10 @@ class PUSCHReceiver(nn.Module):
                 for each, grant in zip(llrs, grants, strict=True)
             ],
             detection=found,
+            control=[
+                {name: shaped(each) for name, each in _control(grant, where, found).items()}
+                for grant, where in zip(grants, self.layout.where, strict=True)
+            ],
         )
 
     if TYPE_CHECKING:  # nn.Module's own __call__ takes and returns Any.
@@ -191,7 +200,8 @@ class PUSCHReceiver(nn.Module):
             (-2, carrier.symbols, "symbols", 1),
         ):
             part = getattr(first, name)
-            shared = all(getattr(grant, name) == part for grant in self.grants)
+            shared = all(getattr(grant, name) == part and not grant.hop for grant in self.grants)
+            shared = shared and isinstance(part, range)
             if y.ndim >= 3 and y.shape[axis] == whole:
                 margins += [0, 0]
             elif y.ndim >= 3 and shared and y.shape[axis] == unit * len(part):
@@ -215,6 +225,17 @@ def _decode_the_rest(decoder: SlotDecoder, found: GridDetection) -> None:
     # A few at a time stay in the cache.
     for piece in slots.split(4):
         decoder(llrs[piece], piece)
+
+
+def _control(grant: Grant, where: np.ndarray, found: GridDetection) -> dict[str, Tensor]:
+    if grant.control is None:
+        return {}
+    llrs = found.llrs.reshape(-1, found.llrs.shape[-4:].numel()).numpy(force=True)[:, where]
+    decoded = {}
+    for kind, (bits, valid) in transport_code(grant).decode_control(llrs).items():
+        decoded[kind] = torch.from_numpy(bits.astype(np.int8))
+        decoded[f"{kind}_valid"] = torch.from_numpy(valid)
+    return decoded
 
 
 def _fit_numbers(numbers: Tensor, batch: torch.Size) -> Tensor:

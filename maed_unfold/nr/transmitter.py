@@ -1,6 +1,6 @@
 """The users' side of the physical uplink shared channel (PUSCH)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from maed_unfold.errors import InputError
-from maed_unfold.nr.grant import read_configs, with_versions
+from maed_unfold.nr.configs import read_configs
+from maed_unfold.nr.grant import with_versions
 from maed_unfold.nr.layout import Layout
 from maed_unfold.nr.transport import transport_code
 from maed_unfold.phy.grid import Grid, as_tensor
 from maed_unfold.phy.waveform import Waveform
+
+ControlBits = Sequence[Mapping[str, Tensor]]
 
 
 class PUSCHTransmitter:
@@ -50,7 +53,12 @@ class PUSCHTransmitter:
         self.streams = self.layout.streams
 
     def __call__(
-        self, bits: Sequence[Tensor], *, slot_number: Any = None, redundancy_version: Any = None
+        self,
+        bits: Sequence[Tensor],
+        *,
+        slot_number: Any = None,
+        redundancy_version: Any = None,
+        control: ControlBits | None = None,
     ) -> Tensor:
         """Return what the streams send, (..., U, T, F), with the DMRS in place.
 
@@ -58,16 +66,25 @@ class PUSCHTransmitter:
             bits: Each user's transport blocks (..., its size).
             slot_number: One for all slots, or one for each (...). By default the configs'.
             redundancy_version: 0 to 3, for all users or for each.
+            control: As for `encode`.
         """
-        coded = self.encode(bits, redundancy_version=redundancy_version)
+        coded = self.encode(bits, redundancy_version=redundancy_version, control=control)
         return self.grid(slot_number).to(coded.device).modulate(coded)
 
-    def encode(self, bits: Sequence[Tensor], *, redundancy_version: Any = None) -> Tensor:
+    def encode(
+        self,
+        bits: Sequence[Tensor],
+        *,
+        redundancy_version: Any = None,
+        control: ControlBits | None = None,
+    ) -> Tensor:
         """Return the coded and scrambled bits in their places on the grid, (..., U, T, F, Q).
 
         Args:
             bits: Each user's transport blocks (..., its size).
             redundancy_version: 0 to 3, for all users or for each.
+            control: For each user, the bits (..., size) of the `ack`, `csi1` and `csi2` that its
+                grant has.
         """
         blocks = [as_tensor("bits", block) for block in bits]
         batch = blocks[0].shape[:-1] if blocks else torch.Size()
@@ -80,11 +97,14 @@ class PUSCHTransmitter:
         shape = self.grid().bit_mask.shape
         coded = np.zeros((batch.numel(), shape.numel()), np.int8)
         grants = with_versions(self.grants, redundancy_version)
-        for grant, block, where in zip(grants, blocks, self.layout.where, strict=True):
+        for user, (grant, block) in enumerate(zip(grants, blocks, strict=True)):
+            code, where = transport_code(grant), self.layout.where[user]
+            given = control[user] if control and user < len(control) else {}
+            own = {k: _control_bits(given, k, (*batch, c.size)) for k, c in code.control.items()}
             values = block.numpy(force=True).reshape(-1, grant.size)
             if ((values != 0) & (values != 1)).any():
                 raise InputError("bits must hold only 0 and 1.")
-            for row, sent in zip(coded, transport_code(grant).encode(values), strict=True):
+            for row, sent in zip(coded, code.encode(values, own), strict=True):
                 row[where] = sent
         return torch.from_numpy(coded).view(*batch, *shape).to(blocks[0].device)
 
@@ -112,3 +132,10 @@ class PUSCHTransmitter:
         if number.ndim:
             raise InputError("A waveform describes one slot: give one slot_number.")
         return self.layout.carrier.waveform(self.grid(number), int(number), fft_size, carrier_hz)
+
+
+def _control_bits(given: Mapping[str, Tensor], kind: str, shape: tuple[int, ...]) -> np.ndarray:
+    bits = as_tensor("control", given[kind]).numpy(force=True) if kind in given else None
+    if bits is None or bits.shape != shape or not np.isin(bits, (0, 1)).all():
+        raise InputError(f"A grant has {kind}, so control must give it bits of shape {shape}.")
+    return bits.reshape(-1, shape[-1]).astype(np.int8)

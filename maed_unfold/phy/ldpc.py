@@ -63,16 +63,21 @@ class LDPCCode:
         self.lifting = min(size for size in _LIFTINGS if filled * size >= message_bits)
         self.fillers = slice(message_bits, self.message_columns * self.lifting)
 
-    def positions(self, length: int, bits_per_symbol: int = 1, version: int = 0) -> ndarray:
+    def positions(
+        self, length: int, bits_per_symbol: int = 1, version: int = 0, limit: int | None = None
+    ) -> ndarray:
         """Return where in the word each of `length` sent bits is, in the order of sending.
 
         Args:
             length: The number of bits sent. Past the end of the word, they repeat.
             bits_per_symbol: The rows of the interleaver.
             version: The redundancy version, 0 to 3.
+            limit: The most bits that the circular buffer holds.
         """
         buffer = np.arange(2 * self.lifting, _COLUMNS[self.base_graph] * self.lifting)
-        buffer = np.roll(buffer, -_VERSION_STARTS[self.base_graph][version] * self.lifting)
+        whole, buffer = len(buffer), buffer[:limit]
+        start = _VERSION_STARTS[self.base_graph][version] * len(buffer) // whole
+        buffer = np.roll(buffer, -start * self.lifting)
         buffer = buffer[(buffer < self.fillers.start) | (buffer >= self.fillers.stop)]
         return np.resize(buffer, length).reshape(bits_per_symbol, -1).T.flatten()
 

@@ -1,4 +1,4 @@
-"""Batched linear algebra that never forms a B×B or K×K matrix and never waits for the device."""
+"""Batched linear algebra for all receivers, in forms that torch runs fast."""
 
 import torch
 from torch import Tensor
@@ -31,9 +31,9 @@ def inner(a: Tensor, b: Tensor) -> PerBlock:
     return parts.sum((1, 2, 3))[:, None, None]
 
 
-def energy(x: Tensor) -> PerBlock:
+def block_energy(x: Tensor) -> PerBlock:
     """Return each block's squared Frobenius norm."""
-    return _squared_norm(x.mT if x.stride(1) == 1 else x, first_axis=1)[:, None, None]
+    return energy((x.mT if x.stride(1) == 1 else x).flatten(1))[:, None, None]
 
 
 def power(x: Tensor) -> Tensor:
@@ -43,24 +43,13 @@ def power(x: Tensor) -> Tensor:
 
 def row_energy(x: Tensor) -> Tensor:
     """Return each row's squared norm, as a column."""
-    return _squared_norm(x, first_axis=x.ndim - 1)[..., None]
+    return energy(x)[..., None]
 
 
 def column_energy(x: Tensor) -> Tensor:
     """Return each column's squared norm, as a row."""
     parts = torch.view_as_real(x.resolve_conj()).square().sum(1, keepdim=True)
     return parts[..., 0] + parts[..., 1]
-
-
-def _squared_norm(x: Tensor, first_axis: int) -> Tensor:
-    """Sum |x|² from `first_axis` on, in one pass and without a temporary of the size of x."""
-    parts = torch.view_as_real(x.resolve_conj()).flatten(first_axis)
-    return torch.linalg.vector_norm(parts, dim=-1).square()
-
-
-def diagonal(matrix: Tensor) -> Tensor:
-    """Return the diagonal of Hermitian matrices, as a real column."""
-    return matrix.diagonal(dim1=-2, dim2=-1).real[..., None]
 
 
 def largest_part(x: Tensor) -> Tensor:
@@ -77,7 +66,7 @@ def peak(x: Tensor) -> PerBlock:
 
 def normalised(vector: Tensor) -> Tensor:
     """Scale each block's vector to unit length. A zero vector stays zero."""
-    return vector * (energy(vector) + 1e-24).rsqrt()
+    return vector * (block_energy(vector) + 1e-24).rsqrt()
 
 
 def project_out(x: Tensor, basis: Tensor) -> Tensor:
@@ -94,5 +83,53 @@ def loaded(gram: Tensor, size: PerBlock | None = None) -> Tensor:
 
     `size` is the energy of what was rounded on the way to it, and by default its trace.
     """
-    size = diagonal(gram.detach()).sum(1, keepdim=True) if size is None else size
+    size = diagonal(gram.detach()).sum(1)[:, None, None] if size is None else size
     return gram + (4 * torch.finfo(gram.dtype).eps * size + 1e-18) * identity(gram.shape[-1], gram)
+
+
+def energy(x: Tensor) -> Tensor:
+    """Return the sum of |x|² over the last axis."""
+    return torch.linalg.vector_norm(torch.view_as_real(x.resolve_conj()), dim=(-1, -2)).square()
+
+
+def scaled(x: Tensor, factor: Tensor) -> Tensor:
+    """Return complex x times a real factor. Torch is slow to broadcast across the two types."""
+    return x * factor.to(x.dtype)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """Return the real diagonal of Hermitian matrices."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def covariance(samples: Tensor) -> Tensor:
+    """Return Σ x xᴴ (..., B, B) over the columns x of `samples` (..., B, count)."""
+    return samples @ samples.mH
+
+
+def leading_direction(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the largest eigenvalue (...) of covariances, and its eigenvector (..., B, 1).
+
+    This is the power method with 32 steps, taken by squaring. Where the two largest eigenvalues
+    are close, it returns a mixture of their vectors, which holds as much power.
+    """
+    tiny = torch.finfo(matrix.dtype).tiny
+    raised = matrix
+    for _ in range(5):
+        raised = raised * (1 / diagonal(raised).sum(-1).clamp_min(tiny))[..., None, None]
+        raised = raised @ raised
+    strongest = diagonal(raised).argmax(-1)[..., None, None]
+    vector = raised.take_along_dim(strongest, -1)
+    vector = vector * energy(vector[..., 0]).clamp_min(tiny).rsqrt()[..., None, None]
+    return (vector.mH @ matrix @ vector).real[..., 0, 0], vector
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rising eigenvalues and the eigenvectors of Hermitian matrices of any scale.
+
+    One matrix that has overflowed gives zeros, where torch would fail the whole batch.
+    """
+    matrix = matrix.nan_to_num(0, 0, 0)
+    scale = diagonal(matrix).abs().amax(-1, keepdim=True).clamp_min(1e-30)
+    values, vectors = torch.linalg.eigh(scaled(matrix, 1 / scale[..., None]))
+    return values * scale, vectors

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -19,6 +20,7 @@ from maed_unfold.recordings.findings import Findings
 from maed_unfold.recordings.journal import Journal
 from maed_unfold.recordings.kinds import Description, plan
 from maed_unfold.recordings.ofdm.frame_files import Constellations
+from maed_unfold.recordings.reporting.interferer import Extras
 from maed_unfold.recordings.reporting.report import counted
 from maed_unfold.recordings.source import FilePath, Source, Values
 from maed_unfold.recordings.task import Evidence, Run, Task
@@ -42,6 +44,10 @@ def detect(
     iq_axis: int | None = None,
     sample_type: str | None = None,
     channels: int | None = None,
+    sample_rate_hz: float | None = None,
+    centre_offset_hz: float | None = None,
+    array: float | Values | Sequence[Any] | None = None,
+    cleaned: bool = False,
     device: str | torch.device = "auto",
     processes: int = 1,
     progress: bool = True,
@@ -61,7 +67,8 @@ def detect(
               array of blocks just the pilots (U, T).
             - Grids (..., B, T, F): a `Grid`.
             - Raw samples (B, count), or their grids: a `Waveform`, or the path of a frame file.
-            - 5G slots, as grids or raw samples: `nr.Grants`, or the path of a grants file. A
+            - 5G slots, as grids or raw samples: `nr.Grants`, or the path of a grants file, which
+              may be srsRAN's log or Aerial's `fapi` table if the recording is their dump. A
               `PUSCHReceiver` or a list of Sionna's `PUSCHConfig` gives all slots the same
               grants, and grids the same slot number too.
         receiver: A blind receiver, or what `load` takes. By default the shipped W-MAED for flat
@@ -79,6 +86,13 @@ def detect(
         iq_axis: The axis of a real array along which I and Q alternate.
         sample_type: That of a raw file whose name does not say it, such as `sc16`.
         channels: How many antennas are interleaved in one raw file.
+        sample_rate_hz: That of raw samples, in place of what their file says. They are resampled
+            if the frames have another.
+        centre_offset_hz: How far the frames' carrier lies above the frequency that the radio was
+            tuned to. By default, what the file and the grants say of the two.
+        array: For the interferer's direction: the spacing of antennas in a line, or each one's
+            place along it, or (ahead, along) in a plane. All are in wavelengths.
+        cleaned: Whether to keep the grids with the interferer removed, as the result `cleaned`.
         device: `auto`, `cpu`, `cuda` or `cuda:N`.
         processes: How many share the detection. With several, a script must call this under
             `if __name__ == "__main__":`.
@@ -89,7 +103,8 @@ def detect(
         resume: A file that keeps the results so far. After an interruption, the same call goes
             on from it. It grows as large as the results, and is yours to delete.
     """
-    run = Run(choose_device(device), check_processes(processes), progress)
+    folder = None if scratch is None else Path(scratch).expanduser()
+    run = Run(choose_device(device), check_processes(processes), progress, folder)
     with ExitStack() as resources, torch_settings(None), torch.no_grad():
         source = Source(
             recording,
@@ -104,9 +119,11 @@ def detect(
             sample_type=sample_type,
             channels=channels,
             iq_axis=iq_axis,
+            sample_rate_hz=sample_rate_hz,
+            centre_offset_hz=centre_offset_hz,
         )
-        task = plan(source, frame, receiver, constellation, jam, run)
-        evidence = Evidence(None if scratch is None else Path(scratch).expanduser())
+        task = plan(source, frame, receiver, constellation, jam, run, Extras(array, bool(cleaned)))
+        evidence = Evidence(folder)
         _work_through(task, evidence, run, None if resume is None else Path(resume).expanduser())
         report = task.report(evidence)
 

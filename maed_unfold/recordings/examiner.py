@@ -14,7 +14,7 @@ from torch import Tensor
 from maed_unfold.recordings.reporting import antennas
 from maed_unfold.recordings.reporting.comparison import correlate
 from maed_unfold.recordings.reporting.users import Verdict, amplitude_use
-from maed_unfold.recordings.task import Batch, Examined, Piece, as_arrays, spread
+from maed_unfold.recordings.task import Examined, FrameBatch, Piece, as_arrays, spread
 
 _SHOWN_FRAMES = 32
 _SHOWN_SYMBOLS = 4096
@@ -37,13 +37,13 @@ class Examiner(ABC):
     count: int  # of frames in the recording
 
     @abstractmethod
-    def judge(self, batch: Batch, clipped: Tensor, shown: Tensor) -> Judgement:
+    def judge(self, batch: FrameBatch, clipped: Tensor, shown: Tensor) -> Judgement:
         """Detect a batch. `clipped` marks its stored samples, and `shown` (n,) its drawn frames."""
 
     def __call__(self, piece: Piece) -> list[Examined]:
         return [self.examine(batch) for batch in piece.batches]
 
-    def examine(self, batch: Batch) -> Examined:
+    def examine(self, batch: FrameBatch) -> Examined:
         stored = batch.received.values.to(self.device)
         finite = stored.flatten(1).sum(1).isfinite()
         by_antenna = stored[finite].transpose(0, 1)

@@ -13,6 +13,7 @@ from maed_unfold.errors import unknown
 from maed_unfold.files.atomic import atomic_path, make_writable_folder
 from maed_unfold.files.run_record import RunRecord
 from maed_unfold.files.writers import ONE_ARRAY_FORMATS, SUFFIXES, ArraySpool
+from maed_unfold.recordings.reporting import exports
 from maed_unfold.recordings.reporting.report import Report
 
 if TYPE_CHECKING:
@@ -120,6 +121,7 @@ class Findings:
         arrays, folder = _arrays_name(format), Path(folder).expanduser()
         pictures, tables = self._report.pictures, self._report.tables
         names = [arrays, *(f"{n}.csv" for n in tables), *(f"{n}.png" for n in sorted(pictures))]
+        names += self._report.files
         make_writable_folder(folder)
         if settings is None:
             digest = hashlib.sha256(repr(self.summary).encode()).hexdigest()[:16]
@@ -129,6 +131,9 @@ class Findings:
         for name, rows in tables.items():
             with atomic_path(folder / f"{name}.csv") as path, path.open("w", newline="") as file:
                 csv.writer(file).writerows(rows())
+        for name, write in self._report.files.items():
+            with atomic_path(folder / name) as path:
+                write(path)
         record.write(receiver=self.receiver, summary=self.summary, warnings=self.warnings)
         for name, draw in pictures.items():
             with atomic_path(folder / f"{name}.png") as path:
@@ -145,4 +150,5 @@ def _arrays_name(file_format: str) -> str:
 def output_names(file_format: str) -> list[str]:
     """Name all files that `Findings.save` may write, so that a folder can be claimed early."""
     pictures = ("constellation", "jammer", "health", "frames")
-    return [_arrays_name(file_format), "transport_blocks.csv", *(f"{n}.png" for n in pictures)]
+    others = ("transport_blocks.csv", exports.PACKETS, exports.ANNOTATIONS)
+    return [_arrays_name(file_format), *others, *(f"{n}.png" for n in pictures)]

@@ -23,11 +23,14 @@ from maed_unfold.recordings.added_jammer import AddedJammer
 from maed_unfold.recordings.blocks.format import BlockFormat
 from maed_unfold.recordings.blocks.recording import BlockTask
 from maed_unfold.recordings.ofdm.captures import SearchedCapture
+from maed_unfold.recordings.ofdm.dumps import DUMPS
 from maed_unfold.recordings.ofdm.frame_files import read_waveform
 from maed_unfold.recordings.ofdm.grids import GridTask
 from maed_unfold.recordings.ofdm.received import FrameSource, StoredGrids
-from maed_unfold.recordings.ofdm.schedule import Schedule
+from maed_unfold.recordings.ofdm.schedule import SlotSchedule
 from maed_unfold.recordings.ofdm.slots import SlotTask
+from maed_unfold.recordings.reporting.interferer import Extras
+from maed_unfold.recordings.reporting.jammer import leaks_carrier
 from maed_unfold.recordings.sent_bits import find_sent_bits
 from maed_unfold.recordings.source import FilePath, Source
 from maed_unfold.recordings.task import Run, Task
@@ -48,11 +51,18 @@ _SIONNAS_SAMPLES = (
     "If these are Sionna's own time-domain samples, they have one prefix length for all symbols, "
     "unlike the standard's. Demodulate them with Sionna's OFDMDemodulator, and pass the grids."
 )
-_GRANTS_SUFFIXES = (".yaml", ".yml", ".json")
+_GRANTS_SUFFIXES = (".yaml", ".yml", ".json", ".log", ".parquet")
+_SLOTS_FOR_LEAKAGE = 8
 
 
 def plan(
-    source: Source, frame: Description, receiver: Any, constellation: Any, jam: Any, run: Run
+    source: Source,
+    frame: Description,
+    receiver: Any,
+    constellation: Any,
+    jam: Any,
+    run: Run,
+    extras: Extras,
 ) -> Task:
     """Check that the arguments of `detect` belong together, and open the recording."""
     receiver = load(receiver) if isinstance(receiver, str | os.PathLike) else uncompiled(receiver)
@@ -70,6 +80,9 @@ def plan(
 
     if isinstance(frame, BlockFormat | Link):
         _refuse_jam(jam, "flat blocks")
+        source.refuse("flat blocks", *Source.OF_SAMPLES)
+        if extras:
+            raise InputError("array and cleaned are for OFDM frames, and these are flat blocks.")
         return _blocks(source, frame, receiver, run)
     if isinstance(frame, Grid | Waveform):
         detector = _blind(receiver or load("g-maed"), GridReceiver, "OFDM frames", run)
@@ -84,12 +97,19 @@ def plan(
             _refuse_jam(jam, "grids")
             frames: FrameSource = StoredGrids(source, grid.symbols, grid.subcarriers)
         else:
-            frames = SearchedCapture(source.open_capture(), [frame], jam, source.resources, run)
-        return GridTask(frames, grid, bits, detector, run)
+            frames = SearchedCapture(
+                source.open_capture(),
+                [frame],
+                jam,
+                source.resources,
+                run,
+                source.centre_offset_hz or 0,
+            )
+        return GridTask(frames, grid, bits, detector, run, extras)
     if isinstance(frame, str | os.PathLike):
         frame = read_grants(frame)
     if isinstance(frame, Grants | PUSCHReceiver | list | tuple) or hasattr(frame, "dmrs"):
-        return _slots(source, frame, receiver, jam, run)
+        return _slots(source, frame, receiver, jam, run, extras)
     raise InputError(
         f"frame must be a BlockFormat, a Grid, a Waveform, 5G grants or the path of a frame or "
         f"grants file, not {type(frame).__name__}."
@@ -110,7 +130,9 @@ def _blocks(source: Source, frame: BlockFormat | Link, receiver: Any, run: Run) 
     return BlockTask(source, frame, receiver, run)
 
 
-def _slots(source: Source, frame: Any, receiver: Any, jam: Any, run: Run) -> SlotTask:
+def _slots(
+    source: Source, frame: Any, receiver: Any, jam: Any, run: Run, extras: Extras
+) -> SlotTask:
     source.refuse("5G slots, whose CRCs say which blocks are right", "bits", "bits_variable")
     options = {}
     if not isinstance(frame, Grants):
@@ -119,31 +141,56 @@ def _slots(source: Source, frame: Any, receiver: Any, jam: Any, run: Run) -> Slo
         frame, receiver = given.grants, receiver or given.receiver
     detector = _blind(receiver or load("g-maed"), GridReceiver, "5G slots", run)
     sizes = frame if isinstance(frame, Grants) else frame[0].carrier
-    stored = source.holds_grids(sizes.symbols, sizes.subcarriers)
+    dump = DUMPS.get(frame.station) if isinstance(frame, Grants) else None
+    stored = bool(dump) or source.holds_grids(sizes.symbols, sizes.subcarriers)
     if isinstance(frame, Grants):
-        schedule = Schedule.of_file(frame)
+        schedule = SlotSchedule.of_file(frame)
     else:
-        schedule = Schedule.of_configs(frame, consecutive=not stored)
+        schedule = SlotSchedule.of_configs(frame, consecutive=not stored)
+    if not stored:
+        found = _searched_slots(source, frame, schedule, jam, run)
+        return SlotTask(*found, detector, options, run, extras)
 
-    if stored:
-        _refuse_jam(jam, "grids")
-        grids = StoredGrids(source, sizes.symbols, sizes.subcarriers)
-        schedule.check_count(grids.count)
-        indices = np.arange(grids.count)
-        return SlotTask(grids, schedule, indices, [None] * grids.count, detector, options, run)
+    _refuse_jam(jam, "grids")
+    grids: Any = (
+        dump(source, frame) if dump else StoredGrids(source, sizes.symbols, sizes.subcarriers)
+    )
+    indices = grids.indices if dump else np.arange(grids.count)
+    schedule.check_count(int(indices[-1]) + 1)
+    if not (busy := [row for row, index in enumerate(indices) if schedule[index][0]]):
+        raise InputError("None of the slots that the dump holds has a grant.")
+    if not schedule[indices[busy[0]]][0][0].carrier.dc and leaks_carrier(
+        grids.read(busy[:_SLOTS_FOR_LEAKAGE]).values
+    ):
+        schedule = schedule.erasing(sizes.subcarriers // 2)
+    return SlotTask(grids, schedule, indices, [None] * grids.count, detector, options, run, extras)
+
+
+def _searched_slots(
+    source: Source, frame: Any, schedule: SlotSchedule, jam: Any, run: Run
+) -> tuple[SearchedCapture, SlotSchedule, np.ndarray, list[Waveform]]:
+    """Find slots in raw samples. Return them with their places in the schedule and their timing."""
     capture, patterns = source.open_capture(), schedule.pilot_patterns()
-    facts = capture.sample_rate_hz, capture.carrier_hz
-    waveforms = [schedule.waveform(indices[0], *facts) for indices in patterns]
-    searched = SearchedCapture(capture, waveforms, jam, source.resources, run, slotted=True)
+    rate_hz = source.sample_rate_hz or getattr(frame, "sample_rate_hz", None)
+    capture.sample_rate_hz = rate_hz or capture.sample_rate_hz
+    carrier_hz, shift_hz = getattr(frame, "carrier_hz", None), source.centre_offset_hz
+    if shift_hz is None and carrier_hz and capture.carrier_hz and capture.sample_rate_hz:
+        shift_hz = carrier_hz - capture.carrier_hz
+        shift_hz *= abs(shift_hz) < capture.sample_rate_hz / 2  # else a mixer came in between
+    tuned_hz = capture.carrier_hz and capture.carrier_hz + (shift_hz or 0)
+    waveforms = [schedule.waveform(each[0], capture.sample_rate_hz, tuned_hz) for each in patterns]
+    period = waveforms[0].sample_rate_hz * 15 / waveforms[0].grid.spacing_hz
+    searched = SearchedCapture(
+        capture, waveforms, jam, source.resources, run, shift_hz or 0, period
+    )
     matched = searched.found.waveforms.tolist()
-    times = capture.elapsed(searched.found.starts.numpy()) / waveforms[0].length
+    times = searched.capture.elapsed(searched.found.starts.numpy()) / period
     indices = schedule.place(times, [schedule[patterns[each][0]][1] for each in matched])
-    if isinstance(frame, Grants) and str(frame.settings.get("dmrs_reference")).lower() == "sionna":
+    if str(getattr(frame, "settings", {}).get("dmrs_reference")).lower() == "sionna":
         searched.hints.append(_SIONNAS_SAMPLES)
-    if not (capture.carrier_hz or getattr(frame, "carrier_hz", None)):
+    if not (capture.carrier_hz or carrier_hz):
         searched.hints.append(_NO_CARRIER)
-    timings = [waveforms[each] for each in matched]
-    return SlotTask(searched, schedule, indices, timings, detector, options, run)
+    return searched, schedule, indices, [waveforms[each] for each in matched]
 
 
 def _format_of_pilots(source: Source, pilots: Any, constellation: Any) -> BlockFormat:

@@ -27,7 +27,8 @@ from maed_unfold.nr.grants_file import Grants, write_grants
 from maed_unfold.progress import progress_bar
 from maed_unfold.randomness import Rng, derive_seed
 from maed_unfold.recordings.ofdm.frame_files import frame_file
-from maed_unfold.recordings.ofdm.schedule import Schedule, users_of
+from maed_unfold.recordings.ofdm.schedule import Place, SlotSchedule, users_of
+from maed_unfold.recordings.simulated_stations import STATIONS
 from maed_unfold.recordings.source import FilePath
 from maed_unfold.recordings.task import as_arrays
 
@@ -80,7 +81,8 @@ def simulate(
         count: The blocks, frames or slots.
         snr_db: As the link defines it. inf leaves the noise out.
         seed: Fixes everything that is drawn.
-        format: Of the recording: `npz`, `mat`, `mat73`, `h5`, `npy` or `sigmf`.
+        format: Of the recording: `npz`, `mat`, `mat73`, `h5`, `npy` or `sigmf`. For 5G slots
+            also `srsran` or `aerial`, as those stations' dumps with their grants.
         samples: Whether OFDM is written as raw samples, or else as grids. By default it is, except
             for 5G slots.
         gap: As for `GridLink.capture`. 5G slots have none.
@@ -90,8 +92,8 @@ def simulate(
         progress: Whether to show a progress bar.
         settings: Plain data that says how the recording was made, for `simulation.json`.
     """
-    if format not in SUFFIXES:
-        raise unknown("format", format, SUFFIXES)
+    if format not in (*SUFFIXES, *STATIONS):
+        raise unknown("format", format, (*SUFFIXES, *STATIONS))
     if not isinstance(link, Link | GridLink):
         raise InputError(f"link must be a Link or a GridLink, not {type(link).__name__}.")
     link = copy.copy(link)
@@ -119,9 +121,10 @@ def simulate(
 
     folder = Path(folder).expanduser()
     stem = "capture" if samples else "blocks" if flat else "slots" if coded else "grids"
-    recording = folder / f"{stem}{SUFFIXES[format]}"
+    station = STATIONS.get(format)
+    recording = folder / (station.names[0] if station else f"{stem}{SUFFIXES[format]}")
     truth = recording if flat and format not in ONE_ARRAY_FORMATS else folder / "truth.npz"
-    frame = folder / ("grants.yaml" if coded else "frame.npz")
+    frame = folder / (station.names[1] if station else "grants.yaml" if coded else "frame.npz")
     names = {recording.name, truth.name, recording.name.replace("sigmf-meta", "sigmf-data")}
     if settings is None:
         options = {"kind": stem, "count": count, "snr_db": snr_db, "seed": seed, **draws.radio}
@@ -129,7 +132,11 @@ def simulate(
 
     with claimed(folder), ExitStack() as stack, torch_settings(None):
         RunRecord(folder, "simulation", settings, sorted(names if flat else {*names, frame.name}))
-        of_recording = ArrayWriter(recording, format, None if samples else count)
+        of_recording: Any
+        if station and isinstance(link, PUSCHLink):
+            of_recording = station(folder, SlotSchedule.of_file(_grants_of(link, False)), count)
+        else:
+            of_recording = ArrayWriter(recording, format, None if samples else count)
         of_truth = stack.enter_context(of_recording)
         if truth != recording:
             of_truth = stack.enter_context(ArrayWriter(truth, "npz", count))
@@ -138,7 +145,8 @@ def simulate(
         elif isinstance(link, PUSCHLink):
             grants = _grants_of(link, samples)
             pieces, rate_hz = draws.slots(link, grants), grants.waveform().sample_rate_hz
-            write_grants(frame, grants)
+            if not station:
+                write_grants(frame, grants)
         else:
             pieces, rate_hz = draws.frames(link), link.waveform.sample_rate_hz
             write_frame(frame, frame_file(link.waveform))
@@ -156,6 +164,8 @@ def simulate(
 
 
 def _check_options(flat: bool, coded: bool, samples: bool, format: str, gap: int | None) -> None:
+    if format in STATIONS and (samples or not coded):
+        raise InputError(f"format={format} holds the grids of 5G slots, as from grid=reference.")
     if flat and samples:
         raise InputError("Flat blocks have no waveform. samples is for OFDM links.")
     if not flat and not samples and format == "sigmf":
@@ -166,6 +176,11 @@ def _check_options(flat: bool, coded: bool, samples: bool, format: str, gap: int
 
 def _grants_of(link: PUSCHLink, samples: bool) -> Grants:
     if link.grants is not None:
+        if link.grants.station != "none":  # its offsets and times are those of another recording
+            top = {key: value for key, value in link.grants.settings.items() if key != "station"}
+            own = ("slot_number", "grants")
+            slots = [{key: slot[key] for key in own if key in slot} for slot in top["slots"]]
+            return Grants(top | {"slots": slots})
         return link.grants
     radio = {"carrier_hz": _CARRIER_HZ, "sample_rate_hz": link.waveform.sample_rate_hz}
     reference = link.dmrs_reference
@@ -204,11 +219,12 @@ class _Draws:
 
     def slots(self, link: PUSCHLink, grants: Grants) -> Iterator[Piece]:
         """Go slot by slot, since each has its own pilots and may have its own users."""
-        schedule, position = Schedule.of_file(grants), 0
+        schedule, position = SlotSchedule.of_file(grants), 0
         schedule.check_count(self.count)
         columns, most_bytes = list(schedule.first_grants()), schedule.most_bytes()
         parts: dict[str, Any] = {key: getattr(link, key) for key in ("channel", "jammer", "flaws")}
         link_of = functools.lru_cache(8)(lambda users: PUSCHLink(users, link.antennas, **parts))
+        repeats, waiting = schedule.repeats(range(self.count)), dict[Place, Tensor]()
         for index in range(self.count):
             (users, number), waveform = schedule[index], grants.waveform(index)
             seed = derive_seed(self.seed, "simulate", index)
@@ -216,9 +232,16 @@ class _Draws:
             if users:
                 own = copy.copy(link_of(users))
                 own.waveform = waveform
-                received, frames, _ = self._draw(own, 1, seed, slot_number=number)
-                for user, bits in zip(users_of(users), frames.transport_blocks, strict=True):
-                    packed = np.packbits(bits.numpy(force=True))
+                rng = Rng(derive_seed("transport blocks", seed))
+                new = enumerate([rng.bits(1, grant.size) for grant in users])
+                bits = [waiting.pop((index, user), each) for user, each in new]
+                waiting |= {
+                    repeats[index, k]: b for k, b in enumerate(bits) if (index, k) in repeats
+                }
+                options = {"slot_number": number, "transport_blocks": bits}
+                received, frames, _ = self._draw(own, 1, seed, **options)
+                for user, block in zip(users_of(users), frames.transport_blocks, strict=True):
+                    packed = np.packbits(block.numpy(force=True))
                     blocks[0, columns.index(user), : len(packed)] = packed
             else:
                 grid = (1, link.antennas, grants.symbols, grants.subcarriers)

@@ -4,12 +4,12 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
-from maed_unfold.errors import InputError
+from maed_unfold.errors import InputError, check_number
 from maed_unfold.files.array_file import ArrayFile, is_file_source
 from maed_unfold.files.captures import Capture, open_capture
 from maed_unfold.phy.grid import as_tensor
@@ -24,6 +24,8 @@ _TRUTH = ("pilots", "data", "symbols", "bits")
 class Source:
     """The arguments of `detect` that say what to read. Files stay open as long as `resources`."""
 
+    OF_SAMPLES: ClassVar = ("sample_rate_hz", "centre_offset_hz")
+
     recording: Values | Sequence[FilePath]
     resources: ExitStack
     bits: Values | None = None
@@ -36,9 +38,16 @@ class Source:
     sample_type: str | None = None
     channels: int | None = None
     iq_axis: int | None = None
+    sample_rate_hz: float | None = None
+    centre_offset_hz: float | None = None
     _files: dict[str, ArrayFile] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.sample_rate_hz is not None:
+            self.sample_rate_hz = check_number("sample_rate_hz", self.sample_rate_hz, 1, 1e12)
+        if self.centre_offset_hz is not None:
+            offset_hz = self.centre_offset_hz
+            self.centre_offset_hz = check_number("centre_offset_hz", offset_hz, -1e12, 1e12)
         if self.in_memory:
             self.refuse("an array", "sample_type", "channels")
 
@@ -71,6 +80,7 @@ class Source:
             iq_axis=self.iq_axis,
         )
         capture.notices += capture.guesses
+        capture.sample_rate_hz = self.sample_rate_hz or capture.sample_rate_hz
         return self.resources.enter_context(capture)
 
     def open(self, name: str, given: Any, **options: Any) -> ArrayFile:

@@ -31,6 +31,7 @@ class Run:
     device: torch.device
     processes: int
     progress: bool
+    scratch: Path | None = None
 
     def spans(self, count: int, frame_samples: int, weight: int = 1) -> Iterator[tuple[int, int]]:
         """As `spans`. On a CPU, a sample counts `weight` times, for a receiver's own memory."""
@@ -39,7 +40,7 @@ class Run:
         )
 
 
-class Batch(NamedTuple):
+class FrameBatch(NamedTuple):
     """n frames that one call of the receiver takes."""
 
     rows: list[int]  # in the recording, rising
@@ -52,8 +53,10 @@ class Piece(NamedTuple):
     """The frames from the last piece's `stop` up to this one's. Those in no batch are empty."""
 
     stop: int
-    batches: list[Batch]
-    waiting: Sequence[Batch] = ()  # they depend on earlier frames, and are left to `Task.complete`
+    batches: list[FrameBatch]
+    waiting: Sequence[
+        FrameBatch
+    ] = ()  # they depend on earlier frames, and are left to `Task.complete`
 
 
 class Examined(NamedTuple):

@@ -59,7 +59,7 @@ def naming_a_full_disk(folder: Path | None) -> Iterator[None]:
         threading.excepthook = usual
 
 
-class Report(Callback):
+class EpochReport(Callback):
     """Shows the bar and the table, and logs what the module does not know."""
 
     def __init__(self, course: Course, show_bar: bool, verbose: bool) -> None:

@@ -21,12 +21,12 @@ from maed_unfold.training.course import Course
 from maed_unfold.training.fit import fit
 from maed_unfold.training.folder import find_start
 from maed_unfold.training.module import Diverged
-from maed_unfold.training.reporting import Events, Report, naming_a_full_disk
+from maed_unfold.training.reporting import EpochReport, Events, naming_a_full_disk
 from maed_unfold.training.saving import Interrupted, Saver
 
 
 @dataclass
-class Run:
+class TrainingRun:
     """`header` holds all of its checkpoints but the weights and the state."""
 
     course: Course
@@ -96,7 +96,7 @@ class Run:
             say(f"Training {what} on {where}{since}." + (f" Output: {folder}" if folder else ""))
             try:
                 with naming_a_full_disk(folder):
-                    self._fit(group, *savers, Report(course, self.show_bar, self.verbose))
+                    self._fit(group, *savers, EpochReport(course, self.show_bar, self.verbose))
             except Interrupted as interruption:
                 raise Stopped(interruption.args[0], progress.step) from None
 

@@ -136,7 +136,7 @@ def train(
             None if path is None else Path(path).expanduser() for path in (out, resume)
         )
         shown = progress, progress if verbose is None else verbose
-        whole = run.Run(led, header, folder, _listed(callbacks), _listed(logger), *shown)
+        whole = run.TrainingRun(led, header, folder, _listed(callbacks), _listed(logger), *shown)
         whole(start, choose_device(device), check_processes(processes))
     return given.eval()
 

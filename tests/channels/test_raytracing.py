@@ -9,7 +9,7 @@ from scipy.constants import speed_of_light
 
 import maed_unfold as mu
 from maed_unfold.channels.mmwave import SHIPPED, mmwave
-from maed_unfold.channels.raytracing import Grid, Station, Tracer
+from maed_unfold.channels.raytracing import PositionGrid, Station, Tracer
 from maed_unfold.files.pool_file import read_pool
 
 needs_ray_tracer = pytest.mark.skipif(not find_spec("mitsuba"), reason="needs the raytracing extra")
@@ -34,7 +34,7 @@ def floor(tmp_path):
 
 
 def test_the_grid_fills_the_sector_in_front_of_the_station():
-    positions, azimuths = Grid(20, 10, 5, 100, 1.5).points(Station([1, 2, 10], 90, 8))
+    positions, azimuths = PositionGrid(20, 10, 5, 100, 1.5).points(Station([1, 2, 10], 90, 8))
     expected = [(x, 7) for x in (6, 1, -4)] + [(x, 12) for x in (11, 6, 1, -4, -9)]
     np.testing.assert_allclose(positions, [(x, y, 1.5) for x, y in expected])
     np.testing.assert_allclose(azimuths[:3], [-45, 0, 45])

@@ -5,7 +5,7 @@ import torch
 
 from maed_unfold.kernels import elementwise_mimo as mimo
 from maed_unfold.kernels.conjugate_gradients import conjugate_gradients
-from maed_unfold.kernels.small_matrices import leading_direction
+from maed_unfold.receivers.linalg import leading_direction
 
 
 def randn(*shape, dtype=torch.complex128):

@@ -7,7 +7,7 @@ import pytest
 
 from maed_unfold import InputError
 from maed_unfold.nr import Grants, read_grants, reference_configs, write_grants
-from maed_unfold.nr.grant import read_configs
+from maed_unfold.nr.configs import read_configs
 from tests.nr.common import config
 
 SAMPLE = Path(__file__).parent / "formats/grants-v1.yaml"
@@ -77,7 +77,7 @@ def test_other_spellings_mean_the_same(tmp_path, old, new, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format_version: 1", "format_version: 2\nnew: 1", "format version 2"),
+        ("format_version: 1", "format_version: 3\nnew: 1", "format version 3"),
         ("n_cell_id: 10", "n_cell_id: 10\n  n_cell_id: 11", "Line 6 gives n_cell_id a second"),
         ("n_cell_id", "n_cel_id", "Did you mean 'n_cell_id'"),
         ("  n_size_grid: 12\n", "", "carrier needs n_size_grid"),
@@ -88,11 +88,15 @@ def test_other_spellings_mean_the_same(tmp_path, old, new, encoding):
         ("n_size_bwp: 4", "mcs_index: 4", "belongs under `tb`"),
         ("[1, 2, 3]", "[0]", "both use DMRS port 0"),
         ("tb_size: 1256", "tb_size: 1257", "no transport block of 1257 bits"),
-        ("n_size_bwp: 4", "transform_precoding: true", "Transform precoding"),
-        ("n_size_bwp: 4", "uci: {harq_ack: 2}", "Control information"),
-        ("n_size_bwp: 4", "ptrs: true", "PT-RS"),
-        ("n_size_bwp: 4", "frequency_hopping: intraSlot", "Frequency hopping"),
-        ("n_size_bwp: 4", "lbrm: true", "Limited-buffer"),
+        ("n_size_bwp: 4", "n_size_bwp: 7, transform_precoding: true", "no prime factor"),
+        ("n_size_bwp: 4", "n_size_bwp: 4, uci: {ack: 2}", "needs betas"),
+        ("n_size_bwp: 4", "ptrs: true", "pairs in grant 0's ptrs"),
+        ("n_size_bwp: 4", "n_size_bwp: 4, frequency_hopping: intraSlot", "Frequency hopping"),
+        (
+            "n_size_bwp: 4",
+            "n_size_bwp: 4, tb: {mcs_index: 9, lbrm_size: 100}",
+            "lbrm_size is too small",
+        ),
     ],
 )
 def test_mistakes_are_named(tmp_path, old, new, message):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from maed_unfold.kernels.elementwise_mimo import equalise, invert, received
-from maed_unfold.kernels.small_matrices import covariance, energy, power, scaled
 from maed_unfold.receivers.g_maed.layout import by_tile, tile_sum
 from maed_unfold.receivers.g_maed.state import Belief
+from maed_unfold.receivers.linalg import covariance, energy, power, scaled
 
 # A known symbol keeps this variance, and a silent jammer this share of the noise, so that their
 # inverses stay finite.

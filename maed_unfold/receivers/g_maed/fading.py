@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.small_matrices import covariance, diagonal, eigh, energy, power, scaled
 from maed_unfold.receivers.g_maed.state import Fading, Samples
+from maed_unfold.receivers.linalg import covariance, diagonal, eigh, energy, power, scaled
 
 # Every function of frequency keeps this share of the power, so that the prior has an inverse.
 LEAST_SHARE = 1e-9

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from maed_unfold.kernels.conjugate_gradients import conjugate_gradients
 from maed_unfold.kernels.elementwise_mimo import correlated, received
-from maed_unfold.kernels.small_matrices import diagonal, energy, power, scaled
 from maed_unfold.receivers.g_maed.covariance import Covariance, mixed
 from maed_unfold.receivers.g_maed.fading import Coordinates
 from maed_unfold.receivers.g_maed.layout import tile_sum
 from maed_unfold.receivers.g_maed.state import Belief, Fading
+from maed_unfold.receivers.linalg import diagonal, energy, power, scaled
 
 
 def fitted(

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from maed_unfold.kernels.elementwise_mimo import received
-from maed_unfold.kernels.small_matrices import leading_direction, power, scaled
 from maed_unfold.receivers.g_maed.covariance import Covariance
 from maed_unfold.receivers.g_maed.fading import delay_prior, response_of, stream_powers, unfitted
 from maed_unfold.receivers.g_maed.layout import by_tile, tile_sum
 from maed_unfold.receivers.g_maed.noise import edge, in_white_noise
 from maed_unfold.receivers.g_maed.state import Belief, either
+from maed_unfold.receivers.linalg import leading_direction, power, scaled
 from maed_unfold.receivers.states import map_state
 
 # What arrives through a user's own channel is never called a jammer up to this share (−17 dB).

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.small_matrices import diagonal, eigh, power, scaled
 from maed_unfold.receivers.g_maed.covariance import Covariance
 from maed_unfold.receivers.g_maed.fading import stream_powers
 from maed_unfold.receivers.g_maed.layout import tile_sum
 from maed_unfold.receivers.g_maed.state import Belief, Noise
+from maed_unfold.receivers.linalg import diagonal, eigh, power, scaled
 
 # As a share of the samples' power. complex64 rounds at 4e-15.
 LEAST_NOISE = 1e-11

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from maed_unfold.kernels.elementwise_mimo import channels
-from maed_unfold.kernels.small_matrices import covariance, diagonal, energy, power, scaled
 from maed_unfold.receivers.g_maed.fading import with_orders
 from maed_unfold.receivers.g_maed.state import Belief, Samples, rotation
+from maed_unfold.receivers.linalg import covariance, diagonal, energy, power, scaled
 
 # In subcarrier spacings: the offsets that are searched, and the deviation of their prior.
 # NR's pilots, nine symbols apart, cannot tell wider offsets from these.

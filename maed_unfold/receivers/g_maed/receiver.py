@@ -11,7 +11,6 @@ from torch import Tensor
 
 from maed_unfold.errors import InputError, check_count, unknown
 from maed_unfold.files.checkpoints import read_checkpoint
-from maed_unfold.kernels.small_matrices import energy, scaled
 from maed_unfold.limits import MAX_JAMMER_ANTENNAS
 from maed_unfold.phy.demapping import demap
 from maed_unfold.phy.grid import Grid
@@ -19,6 +18,7 @@ from maed_unfold.receivers.base import Decoder, GridReceiver
 from maed_unfold.receivers.detection import GridDetection
 from maed_unfold.receivers.g_maed import offsets, symbols
 from maed_unfold.receivers.g_maed.covariance import Covariance
+from maed_unfold.receivers.g_maed.fading import stream_powers
 from maed_unfold.receivers.g_maed.layer import explained
 from maed_unfold.receivers.g_maed.layout import Segments, on_elements, segments_of
 from maed_unfold.receivers.g_maed.learned import SCALARS, Corrections, Priors
@@ -26,6 +26,7 @@ from maed_unfold.receivers.g_maed.report import heard, report
 from maed_unfold.receivers.g_maed.start import start_from_pilots
 from maed_unfold.receivers.g_maed.state import Belief, Samples
 from maed_unfold.receivers.g_maed.symbols import Symbols
+from maed_unfold.receivers.linalg import energy, scaled
 from maed_unfold.receivers.states import SHARED
 from maed_unfold.receivers.unfolded import Unfolded
 
@@ -36,6 +37,8 @@ STEPS = ("check", "data_aided", "distortion", "leverage", "networks", "offsets",
 PATIENCE, LEAST_GAIN = 3, 0.02
 # It also ends once this little of its symbols' variance is left, and the fit gains under one.
 CERTAIN = 1e-9
+# Users within this many nats (3 dB) of their SNR alone in white noise gain little from a fit.
+NEAR_BOUND = 0.7
 
 
 @dataclass(frozen=True)
@@ -185,9 +188,8 @@ class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
         scale = w.variance * factors(self.calibration, found.features)[0]
         error = found.error * on_elements(scale, found.error.shape[3])
         llrs = demap(state.grid, segments.join(found.z), segments.join(error, 1.0), prior)[0]
-        return _with_progress(
-            replace(state, belief=belief, symbols=found, error=error, llrs=llrs), found
-        )
+        state = replace(state, belief=belief, symbols=found, error=error, llrs=llrs)
+        return _with_progress(state, found, self.training)
 
     def finished(self, state: State, layer: int) -> Tensor | None:
         return state.idle >= PATIENCE if layer else None
@@ -217,8 +219,11 @@ class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
 
 
 @torch.no_grad()
-def _with_progress(state: State, found: Symbols) -> State:
-    """Count the layers in which neither the fit nor the heard users' symbols have gained."""
+def _with_progress(state: State, found: Symbols, training: bool) -> State:
+    """Count the layers in which neither the fit nor the heard users' symbols have gained.
+
+    Near the users' bound only their symbols count, except that late layers need frames to train on.
+    """
     belief, segments = state.belief, state.segments
     active = heard(belief, found, segments)
     everyone = active.all(1)
@@ -230,7 +235,11 @@ def _with_progress(state: State, found: Symbols) -> State:
     )
     uncertainty = error + (spread + CERTAIN).log()
     fitting = segments.total(belief.progress) > LEAST_GAIN * segments.count
-    gained = fitting | (uncertainty < state.best - LEAST_GAIN)
+    powers = stream_powers(belief.streams, belief.samples)[:, : belief.users, None, None]
+    bound = powers * (1 / belief.noise.floor).sum(1)[:, None, None, None]
+    below = segments.total(((found.error * bound + 1e-30).log() * data).sum((1, 2, 3))) / count
+    near = everyone & (below < NEAR_BOUND) & (not training)
+    gained = (fitting & ~near) | (uncertainty < state.best - LEAST_GAIN)
     # A user who is not heard may yet come out from under a jammer, as long as the fit gains.
     settled = torch.where(everyone, segments.total(belief.progress) < segments.count, ~fitting)
     certain = (spread < CERTAIN) & (count > 1) & settled

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from maed_unfold.kernels.elementwise_mimo import channels, received
-from maed_unfold.kernels.small_matrices import power, scaled
 from maed_unfold.receivers.g_maed.covariance import mixed
 from maed_unfold.receivers.g_maed.jammer import MARGIN, threshold
 from maed_unfold.receivers.g_maed.layout import Segments, tile_sum
 from maed_unfold.receivers.g_maed.noise import edge
 from maed_unfold.receivers.g_maed.state import Belief
 from maed_unfold.receivers.g_maed.symbols import Symbols
+from maed_unfold.receivers.linalg import power, scaled
 
 # A direction of N takes a dimension from the users once it has this share of a user's power.
 CROWDING = 0.25

@@ -7,14 +7,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.small_matrices import (
-    covariance,
-    diagonal,
-    energy,
-    leading_direction,
-    power,
-    scaled,
-)
 from maed_unfold.receivers.g_maed import noise as tiles
 from maed_unfold.receivers.g_maed import offsets
 from maed_unfold.receivers.g_maed.covariance import Covariance, mixed
@@ -24,6 +16,14 @@ from maed_unfold.receivers.g_maed.layout import tile_sum
 from maed_unfold.receivers.g_maed.learned import Priors
 from maed_unfold.receivers.g_maed.pilots import on_pilots, pilot_rows
 from maed_unfold.receivers.g_maed.state import Belief, Fading, Noise, Samples, only, rotation
+from maed_unfold.receivers.linalg import (
+    covariance,
+    diagonal,
+    energy,
+    leading_direction,
+    power,
+    scaled,
+)
 
 # The first delay profile is rough, so the first fit takes the noise for at least this share.
 FIRST_NOISE = 1e-3

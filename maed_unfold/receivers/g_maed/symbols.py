@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from maed_unfold.kernels.small_matrices import power, scaled
 from maed_unfold.receivers.g_maed.covariance import Covariance
 from maed_unfold.receivers.g_maed.layout import on_elements, tile_sum
 from maed_unfold.receivers.g_maed.state import Belief, Fading
+from maed_unfold.receivers.linalg import power, scaled
 
 Posterior = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps estimates and their errors' variance to the symbols' mean and variance, on segments."""

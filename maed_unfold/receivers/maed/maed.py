@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from maed_unfold.receivers.linalg import energy, inner
+from maed_unfold.receivers.linalg import block_energy, inner
 from maed_unfold.receivers.maed.base import NullingReceiver
 from maed_unfold.receivers.shapes import PerBlock, Symbols
 
@@ -58,7 +58,7 @@ class MAED(NullingReceiver):
 def barzilai_borwein(symbol_change: Symbols, gradient_change: Symbols, old: PerBlock) -> PerBlock:
     """Return the adaptive step size, or the old one where that is not positive and finite."""
     curvature = inner(symbol_change, gradient_change)
-    steepest = energy(symbol_change) / curvature
-    minimal = curvature / energy(gradient_change)
+    steepest = block_energy(symbol_change) / curvature
+    minimal = curvature / block_energy(gradient_change)
     tau = torch.where(2 * minimal > steepest, minimal, steepest - minimal / 2)
     return torch.where((tau > 0) & tau.isfinite(), tau, old)

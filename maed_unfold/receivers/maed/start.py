@@ -6,7 +6,7 @@ from torch import Tensor
 
 from maed_unfold.kernels.noise_edge import stands_out
 from maed_unfold.kernels.nulling import power_steps
-from maed_unfold.receivers.linalg import column_energy, energy, normalised, peak, project_out
+from maed_unfold.receivers.linalg import block_energy, column_energy, normalised, peak, project_out
 from maed_unfold.receivers.shapes import PerBlock, Received
 
 Direction = Complex[Tensor, "N B 1"]
@@ -38,12 +38,12 @@ def user_gain(y: Received, strongest: Direction, users: int) -> PerBlock:
     """Estimate the variance of a channel entry from what one jammer antenna cannot reach."""
     _, antennas, slots = y.shape
     rest = project_out(y, strongest)
-    total, outside = energy(y), energy(rest)
+    total, outside = block_energy(y), block_energy(rest)
     if users > 1:
         share = outside / (users - 1)
     else:
         # The strongest direction is the only user, unless a second one stands out of the noise.
-        second = energy(strongest_direction(rest * (1 / peak(rest))).mH @ rest)
+        second = block_energy(strongest_direction(rest * (1 / peak(rest))).mH @ rest)
         jammed = stands_out(second, outside - second, antennas - 1, slots - 1, margin=2)
         jammed &= second > 10 * _SMALLEST_SHARE * total
         share = torch.where(jammed, second, total - outside)

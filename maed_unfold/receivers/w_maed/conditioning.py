@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from maed_unfold.kernels.orthonormal import orthonormal
-from maed_unfold.receivers.linalg import adjoint, apply, column_energy, energy, peak, row_energy
+from maed_unfold.receivers.linalg import (
+    adjoint,
+    apply,
+    block_energy,
+    column_energy,
+    peak,
+    row_energy,
+)
 from maed_unfold.receivers.shapes import Received
 
 _POWER_STEPS = 3
@@ -48,7 +55,7 @@ def condition(y: Received, users: int, count: int) -> tuple[Received, Conditioni
     along = directions.mH @ y
     rest = y.baddbmm(directions, along, alpha=-1)
     energies = row_energy(along.detach()) + 1e-20
-    bulk = energy(rest.detach()) + _SMALLEST_SHARE * energies[:, :1] + 1e-20
+    bulk = block_energy(rest.detach()) + _SMALLEST_SHARE * energies[:, :1] + 1e-20
     kept = (_CAP * bulk / max(users - count, 1) / energies).clamp_max(1)
 
     # With few users the bulk is noise. So half of them, at least, set a user's energy.

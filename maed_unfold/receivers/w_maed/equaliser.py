@@ -10,8 +10,8 @@ from maed_unfold.kernels.inverse import hermitian_inverse
 from maed_unfold.kernels.orthonormal import orthonormal
 from maed_unfold.receivers.linalg import (
     adjoint,
+    block_energy,
     diagonal,
-    energy,
     identity,
     loaded,
     power,
@@ -52,7 +52,7 @@ def equalise(
     stacked = torch.cat([jammer, identity(count, y).expand(len(y), -1, -1)], 1)
     whiten = partial(project_out, basis=orthonormal(stacked)[:, :antennas])
 
-    channel, estimate_noise = fit.channel, noise * diagonal(fit.inverse)
+    channel, estimate_noise = fit.channel, noise * diagonal(fit.inverse)[..., None]
     whitened = raw = whiten(channel)
     if threshold is not None:
         channel, passed_beams = denoise_channel(raw, threshold * estimate_noise)
@@ -61,7 +61,7 @@ def equalise(
     matched = adjoint(whitened)
     gram, loading = matched @ channel, noise / prior
     # Whitening can take most of H away, and leaves the rounding of all of it.
-    definite = loaded(gram, energy(fit.channel.detach()))
+    definite = loaded(gram, block_energy(fit.channel.detach()))
     inverse = hermitian_inverse(definite + torch.diag_embed(loading[..., 0]))
     gain = (inverse * gram.mT).real.sum(-1, keepdim=True).clamp_min(1e-3)
     unbiased, others = inverse * (1 / gain), 1 - identity(users, noise)
@@ -69,7 +69,7 @@ def equalise(
 
     correction: Tensor | None = None
     passed: Tensor | float = 1.0
-    energies = diagonal(gram).clamp_min(1e-6)
+    energies = diagonal(gram)[..., None].clamp_min(1e-6)
     channel_noise = estimate_noise * (antennas - users) / energies
     coherence = power(gram.detach()) * others / (energies * energies.mT).detach()
     if threshold is not None:
@@ -77,7 +77,10 @@ def equalise(
         beam_pattern = power(torch.fft.fft(filters.conj()))
         share = (beam_pattern * passed_beams).sum(-1, keepdim=True)
         passed = share / (beam_pattern.sum(-1, keepdim=True) + 1e-12)
-    variance, crosstalk = noise * diagonal(unbiased), power(unbiased * loading.mT) * others
+    variance, crosstalk = (
+        noise * diagonal(unbiased)[..., None],
+        power(unbiased * loading.mT) * others,
+    )
     return Equalised(
         streams=filters @ y,
         variance=variance,

@@ -8,7 +8,7 @@ from torch import Tensor
 from maed_unfold.kernels.inverse import hermitian_inverse
 from maed_unfold.kernels.noise_edge import spiked_noise_edge, stands_out
 from maed_unfold.kernels.orthonormal import orthonormal
-from maed_unfold.receivers.linalg import adjoint, apply, energy, loaded, row_energy
+from maed_unfold.receivers.linalg import adjoint, apply, block_energy, loaded, row_energy
 from maed_unfold.receivers.w_maed.block import ChannelFit
 
 # Noise alone reaches the edge, and passes this multiple of it in well under 1 % of blocks.
@@ -57,7 +57,7 @@ def find_interference(
     if noise_variance is None:
         rest = y.baddbmm(channel, pseudoinverse @ y, alpha=-1)
         rest.baddbmm_(apply(rest, waveforms), waveforms.mH, alpha=-1)
-        noise_variance = _noise_variance(energy(rest), energies, *free)
+        noise_variance = _noise_variance(block_energy(rest), energies, *free)
     statistic = energies / (noise_variance * largest_noise_energy(inside, fit.inverse, *free))
     return Interference(waveforms, signatures, statistic, soft_decision(statistic), noise_variance)
 

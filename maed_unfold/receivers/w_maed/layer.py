@@ -24,7 +24,7 @@ _STRONG, _STRONG_IF_GATED = 30, 4.5
 _MAX_SLOPE = 0.7  # keeps the Onsager term, slope / (1 − slope), from its pole
 
 
-class Belief(NamedTuple):
+class SymbolBelief(NamedTuple):
     """What a layer hands to the next about the data symbols (N, U, D)."""
 
     symbols: Tensor  # extrinsic: the posterior mean, less what only repeats the last linear step
@@ -33,7 +33,7 @@ class Belief(NamedTuple):
     posterior_variance: Tensor  # (N, U, 1), each user's mean
 
 
-class Estimate(NamedTuple):
+class LayerResult(NamedTuple):
     """The result of a linear step: the symbols in Gaussian noise."""
 
     symbols: Tensor  # (N, U, D)
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
 
 def first_step(
     block: Block, fit: ChannelFit, interference: Interference, strongest: Conditioning, w: Weights
-) -> Estimate:
+) -> LayerResult:
     """Detect from the pilots alone, with the strong directions of Y nulled (22)."""
     strong = _STRONG * (_STRONG_IF_GATED / _STRONG) ** interference.gate
     depth = _NULL_DEPTH * torch.sigmoid(6 * (strongest.excess / strong + 1e-3).log()).square()
@@ -55,12 +55,12 @@ def first_step(
     hidden = column_energy(interference.waveforms[:, block.data].mT * interference.gate.sqrt())
     variance = w.variance_gain * (equalised.variance + w.leverage_variance * hidden)
     symbols = w.gain * equalised.streams[..., block.data]
-    return Estimate(symbols, variance + w.min_variance * block.spacing, equalised.variance)
+    return LayerResult(symbols, variance + w.min_variance * block.spacing, equalised.variance)
 
 
 def whiten(
     block: Block,
-    belief: Belief,
+    belief: SymbolBelief,
     fit: ChannelFit,
     interference: Interference,
     w: Weights,
@@ -78,12 +78,12 @@ def whiten(
 
 def linear_step(
     block: Block,
-    belief: Belief,
+    belief: SymbolBelief,
     s: SymbolMatrix,
     equalised: Equalised,
     interference: Interference,
     w: Weights,
-) -> Estimate:
+) -> LayerResult:
     """Estimate each symbol from all slots, given the belief about all other symbols."""
     variance, noise = belief.variance.mean(-1, keepdim=True), equalised.variance
     data, data_slots = block.data, s.data.shape[-1]
@@ -123,7 +123,7 @@ def linear_step(
     excess = (moved - error.mean(-1, keepdim=True)).clamp_min(0)
     added = w.min_variance * block.spacing + w.excess_variance * excess
     expected = noise * unbias.mean(-1, keepdim=True)
-    return Estimate(symbols, added.addcmul(error, w.variance_gain), expected)
+    return LayerResult(symbols, added.addcmul(error, w.variance_gain), expected)
 
 
 def leave_one_out(on_symbols: Tensor, on_jammer: Tensor) -> Tensor:
@@ -131,7 +131,9 @@ def leave_one_out(on_symbols: Tensor, on_jammer: Tensor) -> Tensor:
     return ((1 - on_symbols) * (1 - on_jammer)).reciprocal()
 
 
-def denoise_symbols(block: Block, estimate: Estimate, old: Belief | None, w: Weights) -> Belief:
+def denoise_symbols(
+    block: Block, estimate: LayerResult, old: SymbolBelief | None, w: Weights
+) -> SymbolBelief:
     """Apply the constellation prior (19), and remove what only repeats the linear step (20)."""
     mean, variance = posterior(block.constellation, estimate.symbols, estimate.variance)
     slope = (variance / estimate.variance).mean(-1, keepdim=True).clamp_max(_MAX_SLOPE)
@@ -142,4 +144,4 @@ def denoise_symbols(block: Block, estimate: Estimate, old: Belief | None, w: Wei
         kept = w.damping / (1 + w.damping)
         parts = torch.view_as_real(symbols).lerp(torch.view_as_real(old.symbols), kept)
         symbols, extrinsic = torch.view_as_complex(parts), extrinsic.lerp(old.variance, kept)
-    return Belief(symbols, extrinsic, mean, variance.mean(-1, keepdim=True))
+    return SymbolBelief(symbols, extrinsic, mean, variance.mean(-1, keepdim=True))

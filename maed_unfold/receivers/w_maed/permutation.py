@@ -7,7 +7,7 @@ from maed_unfold.kernels.orthonormal import orthonormal
 from maed_unfold.receivers.linalg import row_energy
 from maed_unfold.receivers.w_maed.block import Block, ChannelFit
 from maed_unfold.receivers.w_maed.interference import Interference
-from maed_unfold.receivers.w_maed.layer import Estimate
+from maed_unfold.receivers.w_maed.layer import LayerResult
 
 # A jammer must nearly match a pilot, or the difference of two. Longer pilots make that too rare.
 MOST_PILOT_SLOTS = 16
@@ -16,7 +16,7 @@ _MARGIN = 4  # in units of a symbol estimate's noise variance
 
 @torch.no_grad()
 def match_to_pilots(
-    block: Block, estimate: Estimate, fit: ChannelFit, interference: Interference
+    block: Block, estimate: LayerResult, fit: ChannelFit, interference: Interference
 ) -> tuple[Tensor, Tensor]:
     """Return the data (N, U, D) in the order and phase that fit best, and where (N) that is new.
 

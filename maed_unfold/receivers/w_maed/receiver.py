@@ -21,7 +21,7 @@ from maed_unfold.receivers.w_maed.conditioning import Conditioning, condition
 from maed_unfold.receivers.w_maed.equaliser import Equalised
 from maed_unfold.receivers.w_maed.interference import Interference, find_interference
 from maed_unfold.receivers.w_maed.layer import (
-    Belief,
+    SymbolBelief,
     denoise_symbols,
     first_step,
     linear_step,
@@ -50,8 +50,8 @@ class WhiteningState(NamedTuple):
     fit: ChannelFit
     interference: Interference
     equalised: Equalised | None = None  # the filter that the next layer may share
-    estimate: Any = None  # an `Estimate`, from the first layer on
-    belief: Any = None  # a `Belief`, for the next layer
+    estimate: Any = None  # a `LayerResult`, from the first layer on
+    belief: Any = None  # a `SymbolBelief`, for the next layer
 
 
 class WMAED(Unfolded, Receiver):
@@ -141,7 +141,9 @@ class WMAED(Unfolded, Receiver):
             state = self._match_to_pilots(state, weights)  # line 13
         return state
 
-    def _rerun(self, state: WhiteningState, belief: Belief, weights: list[Any]) -> WhiteningState:
+    def _rerun(
+        self, state: WhiteningState, belief: SymbolBelief, weights: list[Any]
+    ) -> WhiteningState:
         state = state._replace(belief=belief)
         for layer in range(max(1, self.layers // 4), self.layers):
             state = self.run_step(state, weights[layer], layer)

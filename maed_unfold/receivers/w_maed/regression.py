@@ -56,7 +56,7 @@ def whiteness_term(
     """
     data_slots = s.data.shape[-1]
     along = s.data @ adjoint(waveforms[..., -data_slots:])
-    own = diagonal(s.data_gram) / data_slots
+    own = diagonal(s.data_gram)[..., None] / data_slots
     from_others = s.data_gram @ along / data_slots - own * along
     move = normalisation * (1 - variance - own) * along - decorrelation * from_others
     return move * (variance / (variance + 5 / data_slots))

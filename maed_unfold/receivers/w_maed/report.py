@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from maed_unfold.kernels.orthonormal import orthonormal
-from maed_unfold.receivers.linalg import column_energy, energy, project_out, row_energy
+from maed_unfold.receivers.linalg import block_energy, column_energy, project_out, row_energy
 from maed_unfold.receivers.w_maed.block import ChannelFit
 from maed_unfold.receivers.w_maed.conditioning import Conditioning
 from maed_unfold.receivers.w_maed.interference import Interference
@@ -23,7 +23,7 @@ def report(
     # Projecting first keeps the rounding of a strong jammer out of the channel.
     capped_basis = orthonormal(signatures) * used
     channel = project_out(conditioning.undo(project_out(fit.channel, capped_basis)), basis)
-    gain = (energy(channel) / (users * (antennas - rank))).clamp_min(1e-12)
+    gain = (block_energy(channel) / (users * (antennas - rank))).clamp_min(1e-12)
 
     # Along the jammer's directions, H holds both the users' true part and some of the jammer.
     # Each is kept by its expected share.

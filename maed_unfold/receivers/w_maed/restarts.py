@@ -12,20 +12,20 @@ from maed_unfold.phy.constellation import Constellation
 from maed_unfold.receivers.linalg import power, row_energy
 from maed_unfold.receivers.w_maed.block import Block
 from maed_unfold.receivers.w_maed.interference import THRESHOLD, Interference
-from maed_unfold.receivers.w_maed.layer import Belief, Estimate
+from maed_unfold.receivers.w_maed.layer import LayerResult, SymbolBelief
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _LEAST_VARIANCE = 0.01  # in units of the squared spacing of the points
 
 
-def decision_error(estimate: Estimate, constellation: Constellation) -> Tensor:
+def decision_error(estimate: LayerResult, constellation: Constellation) -> Tensor:
     """Return each user's mean squared distance (N, U, 1) from the nearest points."""
     symbols = estimate.symbols.detach()
     return row_energy(symbols - constellation.nearest(symbols)) / symbols.shape[-1]
 
 
 def stuck_users(
-    estimate: Estimate, interference: Interference, constellation: Constellation
+    estimate: LayerResult, interference: Interference, constellation: Constellation
 ) -> Tensor:
     """Mark (N, U, 1) the users of jammed blocks that fit far worse than the noise explains."""
     margin = 1.3 + 5 / math.sqrt(estimate.symbols.shape[-1])
@@ -36,8 +36,8 @@ def stuck_users(
 
 @torch.no_grad()
 def fresh_belief(
-    block: Block, estimate: Estimate, interference: Interference, stuck: Tensor, attempt: int
-) -> Belief:
+    block: Block, estimate: LayerResult, interference: Interference, stuck: Tensor, attempt: int
+) -> SymbolBelief:
     """Turn the stuck users' part along the rows that the jammer hides by a new phase (23)."""
     symbols = block.constellation.nearest(estimate.symbols)
     rows = interference.waveforms.mH
@@ -51,10 +51,10 @@ def fresh_belief(
     turn = cmath.exp(1j * _GOLDEN_ANGLE * (attempt + 1))
     symbols = symbols + ((turn - 1) * (symbols @ hidden) * stuck) @ hidden.mH
     variance = stuck * power(hidden).sum(-1)[:, None] + _LEAST_VARIANCE * block.spacing
-    return Belief(symbols, variance, symbols, variance.mean(-1, keepdim=True))
+    return SymbolBelief(symbols, variance, symbols, variance.mean(-1, keepdim=True))
 
 
-def sure_belief(block: Block, symbols: Tensor) -> Belief:
+def sure_belief(block: Block, symbols: Tensor) -> SymbolBelief:
     """Start from `symbols`, with a small variance for every user."""
     variance = torch.full_like(symbols.real, _LEAST_VARIANCE * block.spacing)
-    return Belief(symbols, variance, symbols, variance[..., :1])
+    return SymbolBelief(symbols, variance, symbols, variance[..., :1])

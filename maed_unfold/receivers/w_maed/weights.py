@@ -35,7 +35,7 @@ class Weights(NamedTuple):
         return cls(*(getattr(w, stored.name) for stored in STORED.values()))
 
 
-class Stored(NamedTuple):
+class StoredScalar(NamedTuple):
     """A scalar's parameter, with one entry for each layer. `log_` marks a logarithm."""
 
     key: str
@@ -57,23 +57,23 @@ class Stored(NamedTuple):
 
 # Checkpoints hold these keys, and Adam's moments in this order, so neither may change.
 STORED = {
-    "step": Stored("log_step", 1.1, 1.0),
-    "gain": Stored("log_scale", 1.0, 1.0),
-    "filter_variance": Stored("log_prior", 0.7, 0.6),
-    "data_discount": Stored("log_doubt", 1.0, 0.8),
-    "symbol_discount": Stored("log_own_doubt", 1.0, 1.0),
-    "user_discount": Stored("log_user_doubt", 0.3, 1.0),
-    "leverage_variance": Stored("log_leverage", 1.0, 1.0),
-    "crosstalk_variance": Stored("log_crosstalk", 1.0, 1.0),
-    "coherence_variance": Stored("log_twin", 0.2, 0.2),
-    "jammed_variance": Stored("log_focus", 0.03, 0.03),
-    "variance_gain": Stored("log_trust", 0.7, 0.8, output=1.0),
-    "min_variance": Stored("log_floor", 0.08, 0.03, output=0.002),
-    "excess_variance": Stored("log_surprise", 0.4, 0.35, output=0.15),
-    "damping": Stored("log_damping", 0.07, 0.05),
-    "beam_threshold": Stored("log_beam_threshold", 1.0, 1.0),
-    "bias": Stored("bias", 0.5, 0.5),
-    "decorrelation": Stored("decorrelate", 0.5, 0.0),
-    "normalisation": Stored("level", 0.4, 0.3),
-    "onsager": Stored("onsager", 0.5, 0.9),
+    "step": StoredScalar("log_step", 1.1, 1.0),
+    "gain": StoredScalar("log_scale", 1.0, 1.0),
+    "filter_variance": StoredScalar("log_prior", 0.7, 0.6),
+    "data_discount": StoredScalar("log_doubt", 1.0, 0.8),
+    "symbol_discount": StoredScalar("log_own_doubt", 1.0, 1.0),
+    "user_discount": StoredScalar("log_user_doubt", 0.3, 1.0),
+    "leverage_variance": StoredScalar("log_leverage", 1.0, 1.0),
+    "crosstalk_variance": StoredScalar("log_crosstalk", 1.0, 1.0),
+    "coherence_variance": StoredScalar("log_twin", 0.2, 0.2),
+    "jammed_variance": StoredScalar("log_focus", 0.03, 0.03),
+    "variance_gain": StoredScalar("log_trust", 0.7, 0.8, output=1.0),
+    "min_variance": StoredScalar("log_floor", 0.08, 0.03, output=0.002),
+    "excess_variance": StoredScalar("log_surprise", 0.4, 0.35, output=0.15),
+    "damping": StoredScalar("log_damping", 0.07, 0.05),
+    "beam_threshold": StoredScalar("log_beam_threshold", 1.0, 1.0),
+    "bias": StoredScalar("bias", 0.5, 0.5),
+    "decorrelation": StoredScalar("decorrelate", 0.5, 0.0),
+    "normalisation": StoredScalar("level", 0.4, 0.3),
+    "onsager": StoredScalar("onsager", 0.5, 0.9),
 }

@@ -20,7 +20,7 @@ from maed_unfold.recordings.blocks.jamming import (
 )
 from maed_unfold.recordings.examiner import Examiner, Judgement, quietly, score_bits
 from maed_unfold.recordings.reporting.users import Verdict
-from maed_unfold.recordings.task import Batch
+from maed_unfold.recordings.task import FrameBatch
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class BlockExaminer(Examiner):
     calibration: Calibration
     absent: Tensor  # (U,), the users who seem absent from the whole recording
 
-    def judge(self, batch: Batch, clipped: Tensor, shown: Tensor) -> Judgement:
+    def judge(self, batch: FrameBatch, clipped: Tensor, shown: Tensor) -> Judgement:
         raw, pilots = batch.received.values.to(self.device), batch.frame.to(self.device)
         valid, y = raw.isfinite().all(2).all(1), self.calibration.apply(raw)
         clipped = clipped[:, self.calibration.live.to(self.device)]

@@ -8,7 +8,7 @@ from torch import Tensor
 from maed_unfold.kernels.noise_edge import noise_edge, stands_out
 from maed_unfold.phy.constellation import Constellation
 from maed_unfold.receivers.detection import Detection
-from maed_unfold.receivers.linalg import energy, peak, power, project_out
+from maed_unfold.receivers.linalg import block_energy, peak, power, project_out
 from maed_unfold.recordings.blocks.fit import BlockFit, unmitigated, zero_force
 from maed_unfold.recordings.blocks.spectrum import MARGIN, Spectrum
 from maed_unfold.recordings.reporting.users import GOOD_ERROR, Verdict, cell_error
@@ -40,10 +40,13 @@ def with_jammer_findings(
     jammed = torch.zeros(blocks, dtype=torch.bool, device=y.device)
     if min(antennas, slots) - users > 1:
         energies = torch.linalg.svdvals(outside).square()
-        strongest, rest = energies[:, :1] - _ROUNDING * energy(y)[:, 0], energies[:, 1:].sum(1)
+        strongest, rest = (
+            energies[:, :1] - _ROUNDING * block_energy(y)[:, 0],
+            energies[:, 1:].sum(1),
+        )
         jammed = stands_out(strongest, rest[:, None], antennas - users, slots - users, MARGIN)[:, 0]
 
-    user = energy(found.channel * scale)[:, 0] / users
+    user = block_energy(found.channel * scale)[:, 0] / users
     user = (user * antennas / (antennas - found.jammer.shape[-1])).clamp(min=_TINY)
     strength = power(found.jammer.mH @ residual).sum(2) / (slots - users) / user
     return replace(
@@ -61,7 +64,7 @@ def without_clipping(y: Tensor, marks: Tensor, found: Detection) -> Detection:
         return found
     scale = 1 / peak(y)
     distortion = _OVERSHOOT * (power(y * scale) * marks).sum((1, 2))[:, None] / 2
-    user = energy(found.channel * scale)[:, 0] / found.channel.shape[2] * y.shape[2]
+    user = block_energy(found.channel * scale)[:, 0] / found.channel.shape[2] * y.shape[2]
     rank = (found.jammer_strength * user > distortion).sum(1)
     return _with_rank(found, torch.minimum(rank, found.jammer_rank))
 

@@ -36,7 +36,7 @@ from maed_unfold.recordings.reporting.report import Report, counted, decibels, f
 from maed_unfold.recordings.reporting.users import Users, Verdict
 from maed_unfold.recordings.sent_bits import find_sent_bits, read_rows
 from maed_unfold.recordings.source import Source, describe
-from maed_unfold.recordings.task import Batch, Evidence, Piece, Run, Task, spread
+from maed_unfold.recordings.task import Evidence, FrameBatch, Piece, Run, Task, spread
 
 _ADVICE = "Check the pilots, the offset, the constellation, the sizes and the carrier frequency."
 _KNOWN_DESIGNS = ("hadamard", "dft")
@@ -118,7 +118,7 @@ class BlockTask(Task):
         for start, stop in self._run.spans(self.count, self._block_samples):
             bits = self._bits.read(start, stop) if self._bits else None
             y, pilots = Received(self._recording.read(start, stop)), self.pilots(start, stop)
-            yield Piece(stop, [Batch(list(range(start, stop)), y, pilots, bits)])
+            yield Piece(stop, [FrameBatch(list(range(start, stop)), y, pilots, bits)])
 
     def report(self, evidence: Evidence) -> Report:
         report, valid, recording = Report(self.unit), evidence["valid"], self._recording

@@ -1,5 +1,6 @@
 """Raw samples as a source of frames: searches them, cuts the frames out, and shows where."""
 
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -13,12 +14,12 @@ from torch import Tensor
 from maed_unfold.files.captures import Capture
 from maed_unfold.phy.waveform import Waveform
 from maed_unfold.progress import progress_bar
-from maed_unfold.receivers.linalg import power
 from maed_unfold.recordings.added_jammer import AddedJammer
+from maed_unfold.recordings.conversion import clock_error, converted
 from maed_unfold.recordings.frames import cut_frames, demodulate_frames
 from maed_unfold.recordings.ofdm import timing
 from maed_unfold.recordings.ofdm.received import FrameSource, Received
-from maed_unfold.recordings.reporting import antennas, plots
+from maed_unfold.recordings.reporting import antennas, exports, plots
 from maed_unfold.recordings.reporting.report import Report, counted, runs
 from maed_unfold.recordings.sent_bits import SentBits
 from maed_unfold.recordings.synchronisation import find_frames
@@ -34,7 +35,7 @@ _FFTS_IN_A_COLUMN = 16
 
 
 @dataclass(frozen=True)
-class Windows(Received):
+class FrameSamples(Received):
     """n frames as samples (n, B, length), with what the search found of each."""
 
     waveform: Waveform
@@ -47,18 +48,25 @@ class Windows(Received):
         samples = (self.values - self.dc[..., None]).to(device)
         return demodulate_frames(samples, self.waveform, self.offsets_hz.to(device), cancel=cancel)
 
-    def cancelled(self, y: Tensor) -> Tensor:
-        """The canceller removes all of a tone, so that the receiver has nothing to report."""
-        before, after = power(self.grids(y.device, cancel=False)).mean(1), power(y).mean(1)
-        halved = before.mean(1, keepdim=True) > 2 * after.mean(1, keepdim=True)
-        return torch.where(halved, before - after, 0).clamp(min=0)
+    def uncancelled(self, y: Tensor) -> Tensor:
+        return self.grids(y.device, cancel=False)
 
     def results(self) -> dict[str, Tensor]:
         return {"starts": self.starts, "common_offset_hz": self.offsets_hz, "scores": self.scores}
 
 
 class SearchedCapture(FrameSource):
-    """The frames of a capture that match any of `waveforms`."""
+    """The frames of a capture that match any of `waveforms`.
+
+    Args:
+        capture: With the sample rate that it is believed to have.
+        waveforms: The frames' descriptions.
+        jam: A jammer to add.
+        resources: Keeps temporary files.
+        run: Where to work.
+        shift_hz: How far the frames lie off the capture's centre.
+        period: The samples from one slot to the next, if the frames are 5G slots.
+    """
 
     def __init__(
         self,
@@ -67,31 +75,77 @@ class SearchedCapture(FrameSource):
         jam: AddedJammer | None,
         resources: ExitStack,
         run: Run,
-        slotted: bool = False,
+        shift_hz: float = 0,
+        period: float | None = None,
     ) -> None:
         self._notices, self._jam, self.waveforms = list(capture.notices), jam, waveforms
+        self._resources, self._run, self._slotted = resources, run, period is not None
         used = waveforms[0].grid.occupied.any(0)
         middle = len(used) // 2
         hollow = used[:2].any() and used[-1] and not used[middle - 1 : middle + 2].any()
         self.hints: list[str] = [_FFT_ORDER] * bool(hollow)
-        if jam is not None:
-            capture = resources.enter_context(jam.added_to(capture, waveforms))
+        self.stored, self.rate_hz, self.antennas = (
+            capture,
+            waveforms[0].sample_rate_hz,
+            capture.antennas,
+        )
+
+        rate_hz, self._changes = capture.sample_rate_hz or self.rate_hz, list[str]()
+        if shift_hz or not math.isclose(rate_hz, self.rate_hz, rel_tol=1e-6):
+            self._changes.append(
+                f"Converted from {rate_hz / 1e6:.8g} to {self.rate_hz / 1e6:.8g} MS/s"
+                + f", and shifted by {-shift_hz / 1e3:+g} kHz" * bool(shift_hz)
+            )
+        self._search(rate_hz, shift_hz)
+        if self._changes and not self.count and self.rate_hz / 8 < rate_hz:
+            self._search_as_stored()  # what a file says of itself may be wrong
+        elif (
+            period
+            and not capture.gaps
+            and (error := clock_error(self.found.starts.numpy(), period))
+        ):
+            self._changes.append(f"Corrected a sample clock that is {1e6 * error:+.1f} ppm off")
+            self._search(rate_hz * (1 + error), shift_hz)
+        self.origin = f", in {capture.length} samples at {self._stored_hz / 1e6:g} MS/s"
+
+    def _search(self, rate_hz: float, shift_hz: float) -> None:
+        capture, run, self._stored_hz, self._shift_hz = self.stored, self._run, rate_hz, shift_hz
+        if shift_hz or not math.isclose(rate_hz, self.rate_hz, rel_tol=1e-6):
+            rates = rate_hz, self.rate_hz
+            capture = converted(capture, rates, shift_hz, self._resources, run.scratch)
+        if self._jam is not None:
+            capture = self._resources.enter_context(self._jam.added_to(capture, self.waveforms))
         bar: dict[str, Any] = {"total": capture.length, "unit": "S", "unit_scale": True}
         with progress_bar(show=run.progress, desc="Searching", **bar) as searching:
-            found = find_frames(
-                capture, waveforms, slotted=slotted, progress=searching.update, device=run.device
-            )
-        self.capture, self.found, self.rate_hz = capture, found, waveforms[0].sample_rate_hz
-        self.count, self.antennas = len(found.starts), capture.antennas
-        self.origin = f", in {capture.length} samples at {self.rate_hz / 1e6:g} MS/s"
+            options: Any = {"progress": searching.update, "device": run.device}
+            self.found = find_frames(capture, self.waveforms, slotted=self._slotted, **options)
+        self.capture, self.count = capture, len(self.found.starts)
+        self.starts = (self.found.starts.double() * rate_hz / self.rate_hz).round().long()
 
-    def read(self, frames: list[int], waveform: Waveform | None = None) -> Windows:
+    def _search_as_stored(self) -> None:
+        first = dict(vars(self))
+        self._search(self.rate_hz, 0)
+        if self.count:
+            self._changes = []
+        else:
+            vars(self).update(first)
+
+    def times_ns(self) -> np.ndarray:
+        elapsed = self.stored.elapsed(self.starts.numpy()) / self._stored_hz
+        return (self.stored.start_ns or 0) + np.round(1e9 * elapsed).astype(np.int64)
+
+    def read(self, frames: list[int], waveform: Waveform | None = None) -> FrameSamples:
         found, waveform = self.found, waveform or self.waveforms[0]
         starts, dc = found.starts[frames], found.dc[frames]
         # The DC goes later, since clipping shows only in the samples as they were stored.
         samples = cut_frames(self.capture, waveform, starts, torch.zeros_like(dc))
-        return Windows(
-            samples, waveform, starts, found.offsets_hz[frames], found.scores[frames], dc
+        return FrameSamples(
+            samples,
+            waveform,
+            self.starts[frames],
+            found.offsets_hz[frames],
+            found.scores[frames],
+            dc,
         )
 
     def margins(self) -> tuple[int, int]:
@@ -109,7 +163,7 @@ class SearchedCapture(FrameSource):
         return timing.clock_drift(y / y.abs().max(), sent.to(y.dtype), read.waveform)
 
     def align(self, bits: SentBits) -> SentBits | None:
-        starts, sent = self.found.starts.numpy(), len(bits.stack)
+        starts, sent = self.starts.numpy(), len(bits.stack)
         if not self.count or (bits.starts is None and sent in (1, self.count)):
             return bits
         if bits.starts is not None:
@@ -134,14 +188,16 @@ class SearchedCapture(FrameSource):
     def describe(self, report: Report, evidence: Evidence) -> None:
         starts, offsets = self.found.starts.numpy(), self.found.offsets_hz.numpy()
         report.warnings += [*self.found.warnings, *self._notices]
-        report.summary |= {"samples": self.capture.length, "sample_rate_hz": self.rate_hz}
+        report.summary |= {"samples": self.stored.length, "sample_rate_hz": self._stored_hz}
+        report.lines += [f"{change}." for change in self._changes]
         report.summary["added_jammer"] = self._jam and self._jam.describe()
         if self._jam is not None:
             report.lines.append(self._jam.describe())
         if self.count:
             report.lines.append(
-                f"Found {counted(self.count, report.unit)}, starting at sample {runs(starts)}, "
-                f"with a common frequency offset of {np.median(offsets):+z.0f} Hz"
+                f"Found {counted(self.count, report.unit)}, starting at sample "
+                f"{runs(self.starts.numpy())}, with a common frequency offset of "
+                f"{np.median(offsets):+z.0f} Hz"
             )
             if self.found.dc.any():
                 report.lines.append("Removed a DC offset.")
@@ -160,6 +216,11 @@ class SearchedCapture(FrameSource):
         band = plots.Axis(
             "Frequency from the carrier (MHz)", -self.rate_hz / 2e6, self.rate_hz / 2e6
         )
+        stretch = self._stored_hz / self.rate_hz
+        frames = self.starts.numpy(), np.round(lengths * stretch).astype(int)
+        centre_hz = (self.stored.carrier_hz or 0) + self._shift_hz
+        notes = self.stored, self._stored_hz, centre_hz, *frames, evidence
+        report.files[exports.ANNOTATIONS] = partial(exports.write_annotations, *notes)
         spectrogram = _spectrogram(self.capture)
         report.pictures["frames"] = partial(plots.frames, spectrogram, time, band, spans, jammed)
 

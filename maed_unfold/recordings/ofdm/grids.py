@@ -17,11 +17,12 @@ from maed_unfold.recordings.reporting import plots
 from maed_unfold.recordings.reporting.antennas import Antennas
 from maed_unfold.recordings.reporting.comparison import add_ber
 from maed_unfold.recordings.reporting.guesses import Guess, best_guess
+from maed_unfold.recordings.reporting.interferer import Extras
 from maed_unfold.recordings.reporting.jammer import add_grid_jammer
 from maed_unfold.recordings.reporting.report import Report, counted, medians
 from maed_unfold.recordings.reporting.users import Users, Verdict
 from maed_unfold.recordings.sent_bits import SentBits
-from maed_unfold.recordings.task import Batch, Evidence, Piece, Run, Task
+from maed_unfold.recordings.task import Evidence, FrameBatch, Piece, Run, Task
 
 _WEIGHT = 16  # on frames with a preamble, G-MAED takes up to 3 kB for each sample
 _CONSTELLATIONS = ("qpsk", "16qam", "64qam", "256qam")
@@ -37,6 +38,7 @@ class GridTask(Task):
         bits: SentBits | None,
         receiver: GridReceiver,
         run: Run,
+        extras: Extras,
     ) -> None:
         self._frames, self._grid, self._bits = frames, grid, bits and frames.align(bits)
         self.receiver, self._run, self.count = receiver, run, frames.count
@@ -44,7 +46,7 @@ class GridTask(Task):
             raise InputError(
                 f"The grid has pilots for {described} frames, but the recording holds {self.count}."
             )
-        self.examine = GridExaminer(run.device, self.count, receiver)
+        self.examine = GridExaminer(run.device, self.count, receiver, extras)
         names = "/".join(dict.fromkeys(each.name for each in grid.constellations))
         self.heading = (
             f"{names}: {counted(frames.antennas, 'antenna')}, {counted(grid.streams, 'user')}, "
@@ -58,7 +60,7 @@ class GridTask(Task):
         for start, stop in self._run.spans(self.count, size, _WEIGHT):
             rows, grid = list(range(start, stop)), self._grid.select(slice(start, stop))
             bits = self._bits.read(start, stop) if self._bits else None
-            yield Piece(stop, [Batch(rows, self._frames.read(rows), grid, bits)])
+            yield Piece(stop, [FrameBatch(rows, self._frames.read(rows), grid, bits)])
 
     def report(self, evidence: Evidence) -> Report:
         report, grid = Report(self.unit), self._grid
@@ -69,6 +71,8 @@ class GridTask(Task):
             return report
         valid, verdict = evidence["valid"], evidence["verdict"]
         report.add_validity(valid)
+        if (times := self._frames.times_ns()) is not None:
+            evidence.spool.set("time_ns", times)
         antennas = add_antennas(report, evidence)
         if (together := int(grid.data.sum(0).max())) > self._frames.antennas:
             report.warnings.append(

@@ -26,9 +26,9 @@ class Received:
         """Return (n, B, T, F)."""
         return self.values.to(device)
 
-    def cancelled(self, y: Tensor) -> Tensor:
-        """Return the power (n, T, F) per antenna that went missing on the way to the grids y."""
-        return y.real.new_zeros(len(y), *y.shape[2:])
+    def uncancelled(self, y: Tensor) -> Tensor:
+        """Return the grids y as they would be if nothing had been cancelled on the way."""
+        return y
 
     def results(self) -> dict[str, Tensor]:
         """Return what is known of each frame before it is detected."""
@@ -40,6 +40,8 @@ class FrameSource(ABC):
     antennas: int
     origin: str = ""
     """The end of the report's heading."""
+    absence: str = "The search missed"
+    """The start of a sentence on slots that have grants, and are not among the frames."""
     hints: Sequence[str] = ()
     """What the description lacks or gets wrong in a way that may explain a failure."""
 
@@ -55,6 +57,10 @@ class FrameSource(ABC):
     def rearranged(self, y: Tensor) -> dict[str, Tensor]:
         """Undo each mistake that the making of grids y may hold, and say how."""
         return {}
+
+    def times_ns(self) -> np.ndarray | None:
+        """Return when each frame begins, if the recording says."""
+        return None
 
     def margins(self) -> tuple[int, int]:
         """Return the samples before the first frame's start, and those from the last one's on."""
@@ -74,7 +80,7 @@ class FrameSource(ABC):
 
 class StoredGrids(FrameSource):
     def __init__(self, source: Source, symbols: int, subcarriers: int) -> None:
-        source.refuse("grids", "offset", "slot_axis", "iq_axis")
+        source.refuse("grids", "offset", "slot_axis", "iq_axis", *Source.OF_SAMPLES)
         self._stack = find_grids(
             source.open_recording(),
             symbols,

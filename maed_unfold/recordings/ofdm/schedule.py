@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from maed_unfold.errors import InputError
-from maed_unfold.nr.grant import Grant
-from maed_unfold.nr.grants_file import Grants
+from maed_unfold.nr.grant import CONTROL, Grant
+from maed_unfold.nr.grants_file import Grants, Stamp
 from maed_unfold.nr.transmitter import PUSCHTransmitter
 from maed_unfold.phy.waveform import Waveform
 
@@ -17,42 +17,85 @@ Slot = tuple[tuple[Grant, ...], int]
 User = tuple[int, int]
 """A radio network temporary identifier (RNTI), and how many earlier grants of a slot share it."""
 
+Place = tuple[int, int]
+"""A slot's row in the results, and the position of a grant among that slot's."""
+
 _MOST_PILOT_PATTERNS = 320
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SlotSchedule:
     """`slots` repeats for ever, unless it `ends`."""
 
     slots: Sequence[Slot]
     ends: bool
     waveform: Callable[[int, float | None, float | None], Waveform]
     """Takes a slot's index, and a capture's sample rate and carrier frequency if it gives them."""
+    stamps: Sequence[Stamp] = (Stamp(),)
+    notices: Sequence[str] = ()
 
     @classmethod
-    def of_file(cls, grants: Grants) -> "Schedule":
+    def of_file(cls, grants: Grants) -> "SlotSchedule":
         listed = len(grants.settings.get("slots", [None]))
         carrier = next(g for index in range(listed) for g in grants.slot(index)[0]).carrier
         count = grants.slots or int(np.lcm(listed, carrier.slots_per_frame))
         slots = [grants.slot(index) for index in range(count)]
-        return cls(slots, grants.slots is not None, grants.waveform)
+        return cls(slots, grants.slots is not None, grants.waveform, grants.stamps, grants.notices)
 
     @classmethod
-    def of_configs(cls, grants: tuple[Grant, ...], consecutive: bool) -> "Schedule":
+    def of_configs(cls, grants: tuple[Grant, ...], consecutive: bool) -> "SlotSchedule":
         """The same grants in all slots, whose numbers count up only if they are `consecutive`."""
         first, carrier = grants[0].slot_number, grants[0].carrier
         steps = range(carrier.slots_per_frame if consecutive else 1)
         slots = [(grants, (first + step) % carrier.slots_per_frame) for step in steps]
 
         def waveform(index: int, rate_hz: float | None, carrier_hz: float | None) -> Waveform:
-            size = None if rate_hz is None else round(rate_hz / 1e3 / carrier.spacing_khz)
-            transmitter = PUSCHTransmitter(grants)
+            size, transmitter = carrier.fft_size(rate_hz), PUSCHTransmitter(grants)
             return transmitter.waveform(slots[index][1], fft_size=size, carrier_hz=carrier_hz or 0)
 
         return cls(slots, False, waveform)
 
     def __getitem__(self, index: int) -> Slot:
         return self.slots[index % len(self.slots)]
+
+    def stamp(self, index: int) -> Stamp:
+        return self.stamps[index % len(self.stamps)]
+
+    def erasing(self, subcarrier: int) -> "SlotSchedule":
+        """Return this schedule for a carrier that leaks on one subcarrier."""
+        carrier = replace(
+            next(g for grants, _ in self.slots for g in grants).carrier, dc=(subcarrier,)
+        )
+        slots = [(tuple(replace(g, carrier=carrier) for g in own), n) for own, n in self.slots]
+        return replace(self, slots=slots)
+
+    def repeats(self, indices: Sequence[int]) -> dict[Place, Place]:
+        """Map each transmission in these slots to the next one of its block, if there is one.
+
+        The slots between them count too: new data there ends the block of its process.
+        """
+        rows = {index: row for row, index in enumerate(indices)}
+        blocks: dict[Hashable, tuple[tuple[int, int], Place | None]] = {}
+        following = {}
+        for index in range(min(rows, default=0), max(rows, default=-1) + 1):
+            grants = self[index][0]
+            for position, (user, grant) in enumerate(zip(users_of(grants), grants, strict=True)):
+                process, code = (
+                    (self.stamp(index).cell, user, grant.process),
+                    (grant.size, grant.base_graph),
+                )
+                here = (rows[index], position) if index in rows else None
+                again = (
+                    bool(grant.redundancy_version) if grant.new_data is None else not grant.new_data
+                )
+                before, last = blocks.pop(process, (None, None))
+                if again and before == code:
+                    if here and last and last < here:
+                        following[last] = here
+                    blocks[process] = code, here or last
+                elif not again or grant.new_data is False:
+                    blocks[process] = code, here
+        return following
 
     def first_grants(self) -> dict[User, Grant]:
         """Return the users in the order in which they first send, each with that grant."""
@@ -64,6 +107,12 @@ class Schedule:
 
     def most_bytes(self) -> int:
         return max(grant.size for grants, _ in self.slots for grant in grants) // 8
+
+    def most_control(self) -> dict[str, int]:
+        """Return the most bits of each kind of control information that any grant has."""
+        sizes = [g.control.bits for grants, _ in self.slots for g in grants if g.control]
+        most = np.max([(0,) * len(CONTROL), *sizes], 0).tolist()
+        return {kind: size for kind, size in zip(CONTROL, most, strict=True) if size}
 
     def check_count(self, count: int) -> None:
         if self.ends and count > len(self.slots):
@@ -117,4 +166,5 @@ def users_of(grants: Sequence[Grant]) -> list[User]:
 
 
 def _pilots_of(grant: Grant) -> Hashable:
-    return grant.blocks, *(value for name, value in vars(grant).items() if name.startswith("dmrs"))
+    own = (value for name, value in sorted(vars(grant).items()) if name.startswith("dmrs"))
+    return grant.blocks, grant.hop, grant.precoded, *own

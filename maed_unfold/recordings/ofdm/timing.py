@@ -35,10 +35,11 @@ def clock_drift(y: Tensor, sent: Tensor, waveform: Waveform) -> str | None:
     drift = 2 * float(shifts[match.argmax()])
     if abs(drift) < _HARMFUL_DRIFT or match.max() < _COHERENT * turns.abs().sum():
         return None
+    rate_hz = waveform.sample_rate_hz * (1 + drift / waveform.length)
     return (
         f"The frame drifts by {drift:+.2f} samples from its start to its end, as with a sample "
-        f"clock that is {1e6 * drift / waveform.length:+.0f} ppm off. Resample the capture, or "
-        "lock the radios to one reference."
+        f"clock that is {1e6 * drift / waveform.length:+.0f} ppm off. To have the capture "
+        f"resampled, give sample_rate_hz={rate_hz:.0f}."
     )
 
 

@@ -8,14 +8,17 @@ from torch import Tensor
 
 from maed_unfold.phy.grid import Grid
 from maed_unfold.recordings.reporting import plots
-from maed_unfold.recordings.reporting.report import Report, decibels, figure, runs
+from maed_unfold.recordings.reporting.interferer import KINDS
+from maed_unfold.recordings.reporting.report import Report, counted, decibels, figure, runs
 from maed_unfold.recordings.task import Evidence, spans
 
 _COLUMNS = 700
 _ROWS = 300
 _FLAWS = "I/Q imbalance, phase noise or compression."
 _FLAW_DB = -10  # over the mean user; they all stay below this
+_DATED_NS = 10**17  # a time before 1973 counts from the recording's start
 _LINE = 10  # times the subcarriers around it
+_CLEAR_LINE = 4  # likewise, with the users in both
 # An element is hit from a tenth of a user's power on, but within these shares of the jammer's own.
 _HIT, _HIT_SHARES = 0.1, (0.01, 0.1)
 
@@ -47,6 +50,14 @@ def is_faint(level: Tensor, weakest: Tensor) -> Tensor:
         weakest: (N,), the weakest user's, likewise.
     """
     return level < weakest.clamp(max=10 ** (_FLAW_DB / 10))
+
+
+def leaks_carrier(y: Tensor) -> bool:
+    """Tell whether most grids (N, B, T, F) have a steady line on their DC subcarrier."""
+    dc = y.shape[3] // 2
+    levels = y[..., dc - 2 : dc + 3].abs().double().square().mean(1)
+    line = levels[..., 2].median(1).values > _CLEAR_LINE * levels[..., [0, 1, 3, 4]].mean((1, 2))
+    return bool(line.float().mean() > 0.5)
 
 
 def without_leakage(jamming: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,6 +111,7 @@ def add_grid_jammer(report: Report, evidence: Evidence, grid: Grid) -> None:
         return
     if jammed.any():
         _add_extent(report, evidence.sums["hits"] / jammed.sum(), grid)
+        _add_identity(report, evidence, jammed)
     user = evidence["reference_power"]
     activity = _activity(evidence, np.divide(jammed, user, out=np.zeros_like(user), where=user > 0))
     edges = (grid.frequencies_hz[[0, -1]].numpy() + np.array([-0.5, 0.5]) * grid.spacing_hz) / 1e6
@@ -154,6 +166,32 @@ def _add_extent(report: Report, hits: np.ndarray, grid: Grid) -> None:
         f"  It hits {share:.0%} of their elements, in {when}, "
         f"from {band[0] / 1e6:+.3f} to {band[1] / 1e6:+.3f} MHz"
     )
+
+
+def _add_identity(report: Report, evidence: Evidence, jammed: np.ndarray) -> None:
+    """Say what the interferer is, when it was there, and where it comes from."""
+    counts = np.bincount(evidence["interferer"][jammed], minlength=len(KINDS))
+    kinds = {
+        KINDS[k]: int(counts[k]) for k in np.argsort(-counts, kind="stable") if k and counts[k]
+    }
+    report.summary["interferer"] = kinds
+    if kinds:
+        listed = (f"{kind} ({counted(count, report.unit)})" for kind, count in kinds.items())
+        report.lines.append(f"  It looks like: {', '.join(listed)}")
+    if (times := evidence.get("time_ns")) is not None and times[0] > _DATED_NS:
+        first, last = (
+            np.datetime64(int(time), "ns").astype("M8[us]") for time in times[jammed][[0, -1]]
+        )
+        report.lines.append(f"  By the recording's clock, from {first} to {last}")
+    if (directions := evidence.get("jammer_direction_deg")) is not None:
+        centre = np.angle(np.exp(1j * np.deg2rad(directions[jammed])).sum(), deg=True)
+        around = (directions[jammed] - centre + 180) % 360 - 180
+        low, median, high = centre + np.quantile(around, [0.1, 0.5, 0.9])
+        report.summary["jammer_direction_deg"] = float(median)
+        report.lines.append(
+            f"  It comes from {median:+z.0f}° off the array's broadside "
+            f"({low:+z.0f}° to {high:+z.0f}° in four of five {report.unit}s)"
+        )
 
 
 def _activity(evidence: Evidence, weights: np.ndarray) -> np.ndarray:

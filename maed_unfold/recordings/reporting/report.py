@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,8 @@ class Report:
     pictures: dict[str, Callable[[], "Figure"]] = field(default_factory=dict)
     tables: dict[str, Callable[[], Iterable[Sequence[Any]]]] = field(default_factory=dict)
     """The rows of further CSV files, the titles first."""
+    files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
+    """Each writes a file of another format, by its name."""
     views: dict[str, Callable[[], Any]] = field(default_factory=dict)
     """Results that are worked out from the stored arrays when asked for."""
 

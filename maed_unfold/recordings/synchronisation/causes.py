@@ -102,15 +102,16 @@ def _mistakes(
         yield (
             shift_frequency(samples, -shift / size),
             f"The pilots match about {shift * waveform.grid.spacing_hz / 1e3:+g} kHz off the "
-            f"centre, and the search covers ±{MAX_OFFSET:g} subcarrier spacings. Check the tuning, "
-            "and that the pilots have DC at index F // 2.",
+            f"centre, and the search covers ±{MAX_OFFSET:g} subcarrier spacings. Give "
+            f"centre_offset_hz={shift * waveform.grid.spacing_hz:.0f} if the radio was tuned so, "
+            "or else check that the pilots have DC at index F // 2.",
         )
     for ratio in {*RATE_RATIOS, (period or size) / size} - {1.0}:
         yield (
             _resampled(samples, max(1, round(samples.shape[1] / ratio))),
             f"The sample rate is wrong: the pilots match if the capture was taken at about "
-            f"{ratio * rate / 1e6:.4g} MS/s, not the waveform's {rate / 1e6:.4g} MS/s. Resample "
-            f"it, or scale fft_size and cyclic_prefix by {ratio:.4g}.",
+            f"{ratio * rate / 1e6:.4g} MS/s, not the waveform's {rate / 1e6:.4g} MS/s. Give its "
+            f"exact sample_rate_hz, or scale fft_size and cyclic_prefix by {ratio:.4g}.",
         )
 
 

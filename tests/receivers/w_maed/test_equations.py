@@ -13,8 +13,8 @@ from maed_unfold.randomness import Rng
 from maed_unfold.receivers.w_maed.block import Block
 from maed_unfold.receivers.w_maed.interference import find_interference
 from maed_unfold.receivers.w_maed.layer import (
-    Belief,
-    Estimate,
+    LayerResult,
+    SymbolBelief,
     denoise_symbols,
     linear_step,
     whiten,
@@ -37,7 +37,7 @@ def layer(request):
     symbols, mean = (blocks.symbols + s * rng.complex_normal(1, U, D) for s in (0.2, 0.3))
     # The last user's belief is too sure, and the first one's too unsure.
     variance = rng.uniform(1, U, D) * torch.tensor([[4.0], [0.1], [0.01]])
-    belief = Belief(symbols, variance, mean, 0.1 * rng.uniform(1, U, 1))
+    belief = SymbolBelief(symbols, variance, mean, 0.1 * rng.uniform(1, U, 1))
     s = block.with_pilots(symbols)
     fit = block.fit_channel(s)
     found = find_interference(block.y, fit, rng.complex_normal(1, B, R), None, steps=3)
@@ -119,7 +119,9 @@ def test_the_linear_step_is_equations_12_to_18(layer):
 def test_the_denoiser_is_equations_19_and_20(layer, damped):
     old, w = layer.belief, layer.w
     x, nu = old.posterior_mean, 0.4 + old.variance
-    found = denoise_symbols(layer.block, Estimate(x, nu, nu[..., :1]), old if damped else None, w)
+    found = denoise_symbols(
+        layer.block, LayerResult(x, nu, nu[..., :1]), old if damped else None, w
+    )
 
     points = layer.block.constellation.points(x.dtype)
     probabilities = (-(x[..., None] - points).abs().square() / nu[..., None]).softmax(-1)
