@@ -23,9 +23,13 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 
 # Builds the manual into site/. A broken link or docstring fails the build.
-docs: .venv/docs.stamp
-	$(BIN)/python -m mkdocs build
+docs: .venv/docs.stamp .venv/node_modules/mathjax
+	$(BIN)/python docs/build.py
 	@echo "To read it, run $(BIN)/python -m http.server --bind localhost --directory site"
+
+.venv/node_modules/mathjax: | .venv/python.stamp
+	@command -v npm >/dev/null || { echo "error: the site takes MathJax from npm. Install Node.js." >&2; exit 1; }
+	npm install --silent --no-save --no-package-lock --ignore-scripts --prefix .venv mathjax@3.2.2
 
 # Runs the notebooks at full size, and stores their outputs in them.
 tutorials: .venv/tutorials.stamp

@@ -1,73 +1,67 @@
 site_name: maed-unfold
 site_description: Deep-unfolded, jammer-resistant receivers for massive MU-MIMO
 copyright: Apache-2.0. The ray-traced channels and their map are © OpenStreetMap contributors, ODbL.
-strict: true
-watch: [README.md, CONTRIBUTING.md, maed_unfold]
-exclude_docs: |
-  /hooks/
-not_in_nav: |
-  /results/
+docs_dir: build/docs # docs/build.py fills it
 
 nav:
   - Home: index.md
   - Tutorials:
       - A figure of the paper: tutorials/paper.md
       - A receiver of your own: tutorials/own_receiver.md
+      - Its worst jammer: tutorials/attack.md
       - G-MAED in a Sionna 5G link: tutorials/sionna.md
       - Decoding a capture: tutorials/capture.md
-  - Guide:
-      - The Python interface: python.md
-      - Simulating:
-          - link.md
-          - channels.md
-          - grid_link.md
-      - training.md
-      - unfolding.md
-      - evaluation.md
-      - experiments.md
-      - nr.md
-      - Recorded signals:
-          - Recordings: recordings.md
-          - captures.md
-          - files.md
-      - Your own parts: extending.md
-  - Receivers:
+  - How-tos:
+      - Train a receiver: training.md
+      - Write a step or a loss: unfolding.md
+      - Plug in your own parts: extending.md
+      - Measure error rates: evaluation.md
+      - Run experiments: experiments.md
+      - Attack and harden: attacks.md
+      - Receive 5G slots: nr.md
+      - Decode a recording: recordings.md
+      - Decode a station's dump: cells.md
+  - Methods:
       - method.md
       - theory.md
       - w_maed.md
       - g_maed.md
+      - Finding frames: captures.md
   - Results:
       - Overview: results/README.md
       - 5G uplink: results/nr.md
       - Random uplinks: results/envelope.md
+      - Figures of others: results/conformance.md
+      - Worst jammers: results/worst_case.md
       - The paper: results/paper.md
       - W-MAED: results/w_maed.md
       - depth.md
       - performance.md
   - Reference:
-      - reference/receivers.md
-      - reference/nr.md
-      - reference/training.md
-      - reference/evaluation.md
-      - reference/recordings.md
-      - reference/link.md
-      - reference/channels.md
-      - reference/phy.md
-      - reference/errors.md
+      - Calling a receiver: python.md
+      - link.md
+      - channels.md
+      - grid_link.md
+      - files.md
+      - grants.md
+      - Public names:
+          - reference/receivers.md
+          - reference/nr.md
+          - reference/training.md
+          - reference/evaluation.md
+          - reference/recordings.md
+          - reference/link.md
+          - reference/channels.md
+          - reference/phy.md
+          - reference/errors.md
   - Contributing: CONTRIBUTING.md
 
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
 theme:
-  name: material
   font: false # the site loads nothing from other hosts
   features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy]
   icon: { logo: material/access-point }
 extra_css: [assets/site.css]
+extra_javascript: [assets/mathjax/tex-svg-full.js]
 
 markdown_extensions:
   - tables
@@ -75,12 +69,6 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true }
-
-hooks:
-  - docs/hooks/top_pages.py
-  - docs/hooks/notebooks.py
-  - docs/hooks/reference.py
-  - docs/hooks/mathematics.py
 
 plugins:
   - search

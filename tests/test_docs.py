@@ -60,6 +60,15 @@ def test_the_readmes_simulated_capture_is_decoded(cli, no_pictures, capsys):
     assert "Jammed: 4 of 4 frames" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("page", ["cells.md", "attacks.md"])
+def test_the_commands_of_a_how_to_run(page, cli, no_pictures, no_figures):
+    pytest.importorskip("sionna")
+    pytest.importorskip("pyarrow")
+    for block in blocks(ROOT / "docs" / page, "bash"):
+        run_commands(cli, block.replace("jammer.path=worst", "jammer.path=worst budget=tiny out=b"))
+    assert len(list(Path().glob("*/*.json"))) >= 2
+
+
 def test_links_lead_to_files():
     broken = [
         f"{name(page)}: {target}"

@@ -17,6 +17,7 @@ SMALL = {
         "snr_db": [11],
         "rates": [0.05],
     },
+    "attack": {"steps": 0, "max_blocks": 16},
     "sionna": {"slots": 2, "snr_db": [4], "resource_blocks": 4},
     "capture": {"frames": 4},  # one bad frame of two would decide the rate
 }
@@ -68,6 +69,11 @@ def test_so_maed_beats_the_linear_receivers_under_each_of_the_papers_jammers(run
 def test_training_improves_a_readers_own_receiver(run):
     ber = {row["receiver"]: row["ber"] for row in run("own_receiver")["results"].rows}
     assert max(ber["trained#0"], ber["trained#1"]) < ber["untrained"] < ber["geniePOS"]
+
+
+def test_the_learned_jammers_do_more_harm_than_a_barrage(run):
+    ber = run("attack")["ber"]
+    assert all(ber[name, "learned"] > 2 * ber[name, "barrage"] for name in ("POS", "W-MAED"))
 
 
 def test_g_maed_decodes_what_sionnas_receiver_loses(run):

@@ -2,7 +2,7 @@
 # One random 5G slot for each seed, from `seed` on. max_blocks= changes how many.
 experiment:
   name: ofdm_envelope
-  families: { core: 600, wide: 200 }
+  families: { core: 600, wide: 200, clean: 800 }
   margins_db: [3, 10, 20]
   receivers:
     - g_maed
@@ -56,5 +56,5 @@ experiment:
     - says: It calls under 0.5 % of the clean slots jammed
       measure: jammed
       of: g_maed
-      group: no jammer
+      family: clean
       at_most: 0.5

@@ -1,4 +1,4 @@
-"""Clocks and a memory gauge that work on any device."""
+"""Clocks, a memory gauge and a count of arithmetic, which work on any device."""
 
 import sys
 import time
@@ -59,6 +59,28 @@ def tensor_memory(run: Callable[[], Any]) -> tuple[int, int]:
     returned = gauge.alive
     del result
     return gauge.peak, returned
+
+
+def arithmetic(run: Callable[[], Any]) -> int:
+    """Return the real additions and multiplications in torch's products and sums during `run`."""
+    with _Counter() as counter:
+        run()
+    return counter.operations
+
+
+class _Counter(TorchDispatchMode):
+    operations = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        if name in ("mm", "bmm", "matmul"):
+            self.operations += (
+                result.numel() * args[0].shape[-1] * (8 if result.is_complex() else 2)
+            )
+        elif name in ("mul", "add", "sub", "sum") and isinstance(result, Tensor):
+            size = args[0].numel() if name == "sum" else result.numel()
+            self.operations += size * ((6 if name == "mul" else 2) if result.is_complex() else 1)
+        return result
 
 
 class _Gauge(TorchDispatchMode):

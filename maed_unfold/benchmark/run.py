@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from maed_unfold.benchmark import decoder, flat, fresh, processes, search, slots
+from maed_unfold.benchmark import decoder, flat, fresh, g_maed, processes, search, slots
 from maed_unfold.benchmark.bench import Bench, Table
 from maed_unfold.errors import InputError, import_extra, unknown
 from maed_unfold.files.atomic import write_text
@@ -34,6 +34,7 @@ class Part:
 PARTS = {
     "slot": Part("A 5G slot", slots.speed, "speed"),
     "cell": Part("A 20 MHz cell", slots.cell, "speed"),
+    "g_maed": Part("G-MAED's other work", g_maed.speed, "speed"),
     "flat": Part("Flat blocks", flat.speed, "speed", needs_sionna=False),
     "decoder": Part("The LDPC decoder", decoder.speed, "speed"),
     "search": Part("Searching a capture", search.speed, "speed", needs_sionna=False),

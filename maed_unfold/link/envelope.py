@@ -20,7 +20,7 @@ from maed_unfold.nr.reference import reference_configs
 from maed_unfold.phy.ldpc_decoder import ITERATIONS
 from maed_unfold.receivers.baselines.grid_lmmse import GenieLMMSE
 
-FAMILIES = ("core", "wide")
+FAMILIES = ("core", "wide", "clean")
 LOWEST_DB, HIGHEST_DB, STEP_DB = -18.0, 30.0, 0.5
 """The genie's threshold is searched between the first two, to within the third."""
 
@@ -47,7 +47,7 @@ _TRAINING = 2**40
 
 @dataclass(frozen=True)
 class EnvelopeCase:
-    """One uplink. The core family leaves the last four at their defaults."""
+    """One uplink. Only the wide family draws the last four, and the clean one has no jammer."""
 
     jammer: str
     size: tuple[int, int]
@@ -83,6 +83,8 @@ class EnvelopeCase:
         )
         if family == "core":
             return case
+        if family == "clean":
+            return replace(case, jammer="none", asynchronous=False)
         antennas, users = case.size
         return replace(
             case,

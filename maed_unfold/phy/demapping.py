@@ -71,7 +71,7 @@ def _demap(
     if prior is not None:
         prior = prior.reshape(-1, prior.shape[-1]).T.clamp(-_SURE, _SURE).reshape(len(labels), -1)
         exponents = exponents.addmm(labels.T, prior)
-    weights = (exponents - exponents.detach().amax(0)).clamp_min(_LEAST_EXPONENT).exp()
+    weights = exponents.sub_(exponents.detach().amax(0)).clamp_min_(_LEAST_EXPONENT).exp_()
     ones, zeros = labels @ weights, (1 - labels) @ weights
     llrs = ones.log() - zeros.log()
     if prior is not None:

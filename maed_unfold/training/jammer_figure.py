@@ -22,7 +22,11 @@ def save_figure(jammer: Any, link: Any, path: Path) -> None:
     top, label = max(3.0, float(power_db.max())), "power over its mean (dB)"
     if link.is_grid:
         image = left.imshow(
-            power_db.T, aspect="auto", origin="lower", vmin=top - _RANGE_DB, vmax=top
+            power_db.T.numpy(force=True),
+            aspect="auto",
+            origin="lower",
+            vmin=top - _RANGE_DB,
+            vmax=top,
         )
         left.set(xlabel="symbol", ylabel="subcarrier")
         figure.colorbar(image, label=label)

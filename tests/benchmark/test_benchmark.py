@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import maed_unfold as mu
-from maed_unfold.benchmark import decoder, search, slots
+from maed_unfold.benchmark import decoder, g_maed, search, slots
 from maed_unfold.benchmark.bench import Bench, find_waterfall
-from maed_unfold.benchmark.meters import Workload, tensor_memory, time_in_turns
+from maed_unfold.benchmark.meters import Workload, arithmetic, tensor_memory, time_in_turns
 from maed_unfold.benchmark.references import as_written, sionna_detectors
 from maed_unfold.benchmark.run import PARTS, choose_parts
 
@@ -126,3 +126,10 @@ def test_the_timed_search_finds_its_frames(monkeypatch):
     monkeypatch.setattr(search, "_SAMPLES_A_SLOT", 1)
     for case in search.speed(small_bench(False)).counts["search"].values():
         assert case["found"] == case["sent"]
+
+
+def test_the_count_of_arithmetic_is_that_of_the_formula():
+    a, b = torch.ones(3, 4, 5, dtype=torch.complex64), torch.ones(3, 5, 2, dtype=torch.complex64)
+    assert arithmetic(lambda: (a @ b).real * 2) == 8 * 3 * 4 * 5 * 2 + 3 * 4 * 2
+    counted = g_maed.speed(small_bench()).counts["g_maed"]["operations"]
+    assert 0 < counted["a reference slot, no jammer"] < counted["a reference slot, data jammer"]

@@ -29,7 +29,7 @@ NO_GAIN = {"w-maed-qpsk"}
 
 
 def test_every_flat_weight_set_is_listed():
-    assert {*GAINS, *NO_GAIN} == set(shipped_names()) - {"g-maed"}
+    assert {*GAINS, *NO_GAIN} == set(shipped_names()) - {"g-maed", "so-maed-16qam-hardened"}
 
 
 @pytest.mark.parametrize("name", GAINS)

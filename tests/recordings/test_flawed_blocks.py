@@ -235,3 +235,12 @@ def test_the_picture_before_mitigation_shows_the_jammer():
         return (unmitigated(blocks.y, blocks.pilots)[0] - blocks.symbols).abs().mean()
 
     assert error("-inf") < 0.03 and error(30) > 1
+
+
+def test_two_noisy_antennas_of_eight_are_named_under_a_jammer():
+    blocks = draw(snr_db=20, jammer="barrage", energy_db=20, blocks=20, antennas=8)
+    y = blocks.y.clone()
+    noise = torch.randn(y[:, :2].shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
+    y[:, [2, 5]] += 10 * blocks.noise_variance.mean().sqrt() * noise
+    antennas = detect(y, blocks.pilots).summary["antennas"]
+    assert [index for index, each in enumerate(antennas) if each["faults"]] == [2, 5]

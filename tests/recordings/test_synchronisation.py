@@ -193,3 +193,15 @@ def test_waveforms_that_cannot_be_searched_for_are_refused(clean):
     changing = PREAMBLE.grid.replaced(pilots=PREAMBLE.grid.pilots.expand(2, -1, -1, -1))
     with pytest.raises(mu.InputError, match="change from frame to frame"):
         find(clean.samples, mu.Waveform(changing, 64, PREAMBLE.cyclic_prefix))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_short_packet_does_not_displace_the_long_frame_after_it(seed):
+    link = mu.GridLink(mu.make_grid("preamble", 1), 4)
+    short, long = (link.capture(1, 60, 2 * seed + k, gap=0).samples for k in range(2))
+    quiet, generator = torch.zeros_like(short[:, :300]), torch.Generator().manual_seed(seed)
+    samples = torch.cat([quiet, 4 * short[:, :500], quiet, long, quiet], 1)
+    samples += 0.3 * torch.randn(samples.shape, dtype=long.dtype, generator=generator)
+    with open_capture(samples) as capture:
+        starts = find_frames(capture, link.waveform).starts.tolist()
+    assert len(starts) == 1 and abs(starts[0] - 1100) < 8

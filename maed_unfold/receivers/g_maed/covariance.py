@@ -18,8 +18,7 @@ LEAST_VARIANCE = 1e-7
 def mixed(matrices: Tensor, x: Tensor, *, adjoint: bool = False) -> Tensor:
     """Multiply each column of x (N, ..., B, F) by its tile's matrix, of a `Noise.whitener`."""
     if matrices.ndim == 2:
-        pairs = torch.view_as_real(x.resolve_conj())
-        return torch.view_as_complex(pairs * matrices.view(len(x), *[1] * (x.ndim - 3), -1, 1, 1))
+        return scaled(x, matrices.view(len(x), *[1] * (x.ndim - 3), -1, 1))
     tiled = x.flatten(1, -3).unflatten(3, (matrices.shape[1], -1)).permute(0, 3, 2, 1, 4)
     product = ((matrices.mH if adjoint else matrices) @ tiled.flatten(3)).view(tiled.shape)
     return product.permute(0, 3, 2, 1, 4).reshape(x.shape)

@@ -103,7 +103,7 @@ class _Problem:
             own = power(model.found) * model.missed / (model.gain * model.variance)
             weights = torch.cat([weights, own[:, users:]], 1)
         plain = not self.waveforms.shape[1] and isinstance(self.blind, float) and not self.blind
-        return self._adjoint(weighed, 0.0 if plain else model.filters(weights))
+        return self._adjoint(weighed, None if plain else model.filters(weights))
 
     def curvature(self, step: Tensor) -> Tensor:
         """Multiply by the Gauss-Newton matrix of (8)."""
@@ -117,8 +117,9 @@ class _Problem:
             change = change + responses[1][:, 0].transpose(1, 2) * self.carrier
         return self._adjoint(model.solve(change)[1]) + step
 
-    def _adjoint(self, weighed: Tensor, less: Tensor | float = 0.0) -> Tensor:
-        responses = [correlated(self.symbols, self.model.time_basis, weighed) - less]
+    def _adjoint(self, weighed: Tensor, less: Tensor | None = None) -> Tensor:
+        response = correlated(self.symbols, self.model.time_basis, weighed)
+        responses = [response if less is None else response - less]
         if len(self.parts) > 1:
             responses.append((weighed * self.carrier.conj()).transpose(1, 2)[:, None])
         responses = [mixed(self.model.whitener, each, adjoint=True) for each in responses]

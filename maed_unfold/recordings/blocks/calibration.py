@@ -7,7 +7,7 @@ from torch import Tensor
 
 from maed_unfold.recordings.blocks.spectrum import ROUNDING, Spectrum
 
-_ITERATIONS = 4
+_ITERATIONS = 6
 _USUAL_INTERFERERS = 4
 _NEGLIGIBLE_NOISE_RATIO = 1.25
 
@@ -99,7 +99,9 @@ def _noise_deviation(y: Tensor, users: int) -> Tensor | None:
 
     # Past Ledermann's bound, unequal noise could explain any one covariance, a jammer's too.
     usual = int(rank.median())
-    channels_change = (torch.linalg.eigvalsh(null_space.mean(0)) > 0.1).all()
+    # A noisy antenna lies in the null space of every block, so each antenna's share is divided out.
+    scale = (share.mean(0) + 1e-9).rsqrt()
+    channels_change = torch.linalg.eigvalsh(scale[:, None] * null_space.mean(0) * scale)[0] > 0.25
     if (antennas - usual) ** 2 <= antennas + usual and not channels_change:
         return None
     variance = variance / variance.median()

@@ -76,7 +76,8 @@ class SlotMistakes:
     def _likely_mistake(self, row: int, after_passing: bool) -> str | None:
         """Decode a failed slot again under each of the usual mistakes."""
         if mistimed := self._frames.mistimed(row, self._waveforms[row]):
-            return f"Slot {row}: {mistimed}"
+            hints = [hint for hint in self._frames.hints if "carrier_hz" not in hint]
+            return " ".join([f"Slot {row}: {mistimed}", *hints])
         (grants, number), received = (
             self._schedule[self._indices[row]],
             self._frames.read([row], self._waveforms[row]),

@@ -163,7 +163,7 @@ def _add_extent(report: Report, hits: np.ndarray, grid: Grid) -> None:
     }
     when = "all symbols" if symbols.all() else f"symbols {runs(np.flatnonzero(symbols))}"
     report.lines.append(
-        f"  It hits {share:.0%} of their elements, in {when}, "
+        f"  It hits {share:.{int(share < 0.02)}%} of their elements, in {when}, "
         f"from {band[0] / 1e6:+.3f} to {band[1] / 1e6:+.3f} MHz"
     )
 

@@ -83,6 +83,11 @@ def find_frames(
         warnings.append(f"{len(cut_off) - 3} more frames are cut off.")
     if frames and (warning := misfit(capture, search.templates, frames[0])):
         warnings.append(warning)
+    if search.shorter:
+        warnings.append(
+            f"Left out {counted(len(search.shorter), 'packet')} with these pilots but shorter than "
+            f"a frame, at sample {runs(np.array(sorted(search.shorter)))}."
+        )
     if frames and (doubtful := _doubtful(search, frames)):
         warnings.append(
             f"{counted(len(doubtful), 'more frame')} may begin at sample "

@@ -98,7 +98,7 @@ class Refiner:
             sent = torch.fft.fft(self.pilots[:, start:stop], size).conj()
             for power, stream in zip(profile, sent, strict=True):
                 taps = torch.fft.ifft(received * stream)[:, : len(power)]
-                power += torch.view_as_real(taps).square().sum((0, 2))
+                power += torch.view_as_real(taps).square().sum(0).sum(1)
         return profile - profile.median(1, keepdim=True).values
 
     def _offset(self, white: Tensor, profile: Tensor) -> float:
@@ -116,7 +116,7 @@ class Refiner:
         points = 16 * 2 ** math.ceil(math.log2(white.shape[1] / self.part))
         spread = paths.new_zeros(len(paths), points // 8)
         spread[:, self.sending] = paths
-        lags = torch.fft.ifft(torch.view_as_real(torch.fft.fft(spread)).square().sum((0, 2)))
+        lags = torch.fft.ifft(torch.view_as_real(torch.fft.fft(spread)).square().sum(0).sum(1))
         spectrum = torch.fft.hfft(lags[: points // 16], points)
         spacing = size / (self.part * points)
         most = math.ceil(1 / len(self.templates.offsets) / spacing)

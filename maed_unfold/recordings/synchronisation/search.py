@@ -18,6 +18,8 @@ from maed_unfold.recordings.synchronisation.templates import Templates
 
 PIECE_VALUES = 2**20  # samples times antennas
 KEPT_VERDICTS = 256  # for the proposals that wait at the end of a piece
+# A frame has ended where the power is under this share of that at its start.
+SILENCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class Search:
         self.tests = [PilotTest(each, len(templates.antennas), device) for each in waveforms]
         self.refiners = [Refiner(templates, k, device) for k in range(len(waveforms))]
         self.refused: dict[int, Match] = {}  # the proposals that failed the test, by their start
+        self.shorter: set[int] = set()  # the starts of packets that end before a frame would
         self.least_score = least_score(templates)
         self.piece = max(PIECE_VALUES // max(antennas, templates.rows), 2 * templates.frame_length)
 
@@ -69,13 +72,14 @@ class Search:
         earliest = low - self.scanner.last_lag * self.templates.step - self.templates.length
         pending: list[Proposal] = []
         examine = lru_cache(KEPT_VERDICTS)(partial(self._examined, capture, within))
+        ended = partial(self._ends_before, capture, within)
         last: list[Match] = []
         for start in range(earliest, high, self.piece):
             stop = min(start + self.piece, high)
             pending += self._proposals(capture, within, start, stop)
             # A later match can still displace one that it overlaps, and so free that one's rival.
             settled = stop - 2 * length if stop < high else math.inf
-            for frame in self._best_apart(pending, last, examine):
+            for frame in self._best_apart(pending, last, examine, ended):
                 if frame.start < settled:
                     yield frame
                     last = [frame]
@@ -121,21 +125,42 @@ class Search:
         proposals: list[Proposal],
         earlier: list[Match],
         examine: Callable[[Proposal], Match | None],
+        ended: Callable[[Match, Proposal], bool],
     ) -> list[Match]:
-        """Return the frames after `earlier`, in order. Of two that overlap, the higher stays."""
+        """Return the frames after `earlier`, in order.
+
+        Of two that overlap the higher stays, unless it is a shorter packet that has `ended`.
+        """
         kept = list(earlier)
         for proposal in sorted(proposals, key=lambda each: -each.height):
             refiner = self.refiners[proposal.waveform]
             # Frames may follow each other at once, and each start is known to about a prefix.
             slack = 2 * refiner.reach
-            if any(proposal.start < frame.start for frame in earlier) or any(
-                self._overlap(proposal, frame, slack + refiner.radius) for frame in kept
+            rivals = [f for f in kept if self._overlap(proposal, f, slack + refiner.radius)]
+            if any(proposal.start < frame.start for frame in earlier) or not all(
+                all(frame is not each for each in earlier) and ended(frame, proposal)
+                for frame in rivals
             ):
                 continue
             match = examine(proposal)
-            if match and not any(self._overlap(match, frame, slack) for frame in kept):
-                kept.append(match)
+            others = [frame for frame in kept if all(frame is not each for each in rivals)]
+            if match and not any(self._overlap(match, frame, slack) for frame in others):
+                kept = [*others, match]
+                self.shorter |= {frame.start for frame in rivals}
         return sorted(kept[len(earlier) :], key=lambda each: each.start)
+
+    def _ends_before(
+        self, capture: Capture, within: tuple[int, int], frame: Match, later: Proposal
+    ) -> bool:
+        """Say whether silence precedes pilots that lie within a frame, and are about as clear."""
+        waveform = self.templates.waveforms[frame.waveform]
+        size, sent = waveform.fft_size, waveform.grid.occupied.any(1)
+        if later.start < frame.start + 4 * size or 2 * later.height < frame.height:
+            return False
+        # Training fields that the description leaves out may come before the later pilots.
+        samples = self._read(capture, within, frame.start, later.start, frame.dc)
+        powers = _normalised(samples).abs().square().sum(0).unfold(0, size // 2, size // 2).mean(1)
+        return bool(sent.all()) and bool(powers[-12:].min() < SILENCE * powers[:6].median())
 
     def _overlap(self, one: Proposal | Match, other: Match, slack: int) -> bool:
         first = one if one.start < other.start else other

@@ -3,30 +3,25 @@
 import base64
 import json
 import re
-from pathlib import PurePosixPath
-
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.exceptions import PluginError
-from mkdocs.structure.files import File, Files
+from pathlib import Path
 
 DOWNLOAD = "Download this tutorial as a notebook"
 
 
-def on_files(files: Files, config: MkDocsConfig) -> None:
-    for notebook in [file for file in files if file.src_uri.endswith(".ipynb")]:
-        path = PurePosixPath(notebook.src_uri)
-        text, pictures = as_markdown(json.loads(notebook.content_string)["cells"], path)
-        files.append(File.generated(config, str(path.with_suffix(".md")), content=text))
+def write_pages(docs: Path) -> None:
+    """Also lead links to a tutorial to its page. Only the download link keeps the notebook."""
+    for page in docs.rglob("*.md"):
+        text = re.sub(r"(\]\([\w/.]+)\.ipynb\)", r"\1.md)", page.read_text(encoding="utf-8"))
+        page.write_text(text, encoding="utf-8")
+    for path in docs.rglob("*.ipynb"):
+        text, pictures = as_markdown(json.loads(path.read_bytes())["cells"], path)
+        text = re.sub(rf"(?<!{DOWNLOAD})(\]\([\w/.]+)\.ipynb\)", r"\1.md)", text)
+        path.with_suffix(".md").write_text(text, encoding="utf-8")
         for name, picture in pictures.items():
-            files.append(File.generated(config, str(path.with_name(name)), content=picture))
+            path.with_name(name).write_bytes(picture)
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
-    """Lead links to a tutorial to its page. Only the download link keeps the notebook."""
-    return re.sub(rf"(?<!{DOWNLOAD})(\]\([\w/.]+)\.ipynb\)", r"\1.md)", markdown)
-
-
-def as_markdown(cells: list[dict], path: PurePosixPath) -> tuple[str, dict[str, bytes]]:
+def as_markdown(cells: list[dict], path: Path) -> tuple[str, dict[str, bytes]]:
     """Return the page, and its pictures by file name."""
     parts, pictures = [], {}
     for cell in cells:
@@ -35,7 +30,7 @@ def as_markdown(cells: list[dict], path: PurePosixPath) -> tuple[str, dict[str, 
             parts.append(source)
             continue
         if cell["execution_count"] is None:
-            raise PluginError(f"{path} has a cell that was not run. Run `make tutorials`.")
+            raise SystemExit(f"{path.name} has a cell that was not run. Run `make tutorials`.")
         parts.append(f"```python\n{source}\n```")
         for output in cell["outputs"]:
             data = output.get("data") or {"text/plain": output["text"]}

@@ -6,9 +6,6 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
-
 PACKAGE = Path(__file__).parents[2] / "maed_unfold"
 EXPORTS = {
     "maed_unfold": "__init__.pyi",
@@ -28,7 +25,8 @@ TITLES = {
 }
 
 
-def on_files(files: Files, config: MkDocsConfig) -> None:
+def write_pages(out: Path) -> None:
+    out.mkdir()
     pages = {folder: [f"# {title}"] for folder, title in TITLES.items()}
     members = [f"!^(?!({'|'.join(sorted(shown_names()))})$)"]  # hides all others
     for public, defined in sorted(public_names(), key=lambda names: names[0].lower()):
@@ -37,7 +35,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         pages[defined.split(".")[1]].append(f"::: {defined}\n    options: {options}")
     for folder, parts in pages.items():
         parts.insert(1, "All names are relative to the package `maed_unfold`.")
-        files.append(File.generated(config, f"reference/{folder}.md", content="\n\n".join(parts)))
+        (out / f"{folder}.md").write_text("\n\n".join(parts), encoding="utf-8")
 
 
 def shown_names() -> set[str]:
