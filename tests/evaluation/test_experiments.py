@@ -31,6 +31,7 @@ def planned(cli, monkeypatch):
     def plan(*arguments):
         kept, real = [], command.evaluate
         monkeypatch.setattr(MonteCarlo, "run", lambda *arguments: None)
+        monkeypatch.setattr("maed_unfold.cli.attacked.attack", lambda _, link, **k: link.jammer)
         monkeypatch.setattr(
             command,
             "evaluate",
@@ -96,6 +97,12 @@ def test_an_experiment_fails_when_its_receiver_is_swapped_for_a_poor_one(
     assert (claim["says"][:18], claim["verdict"]) == ("POS is within 2 dB", verdict)
     assert f"{verdict.upper()}: {claim['says']}" in capsys.readouterr().out
     assert claim["says"] in Path("run/summary.md").read_text(encoding="utf-8")
+
+
+def test_an_experiment_attacks_each_receiver_and_draws_lines(cli):
+    cli("evaluate", "experiment=worst_case_flat", "budget=tiny", *SMALL, "receivers=pos", "out=run")
+    assert len(list(Path("run/attacks").glob("*/jammer.json"))) == 5
+    assert "POS, its worst jammer at -10 dB" in Path("run/results.csv").read_text(encoding="utf-8")
 
 
 def test_an_experiment_draws_its_panels_of_both_kinds(cli):

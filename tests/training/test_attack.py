@@ -172,3 +172,9 @@ def test_a_spoofer_is_reported_and_an_identity_that_it_lacks_defeats_it():
         found[kind] = mu.nr.PUSCHReceiver(configs).run(link.draw(2, 12))
         assert found[kind].detection.jammed.all()
     assert found["blind_spoofing"].crc.all()
+
+
+def test_the_sample_of_version_1_opens_and_jams_its_last_slots():
+    jammer = mu.load_jammer(Path(__file__).parents[1] / "files/formats/jammer-v1.json")
+    power = sent(flat(), jammer).abs().square().mean((0, 1))
+    assert jammer.energy_db == 10 and power[-3:].sum() > 0.99 * power.sum()
