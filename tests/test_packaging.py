@@ -20,7 +20,9 @@ def test_a_type_checker_sees_every_public_name_and_no_other():
     stub = ast.parse((package / "__init__.pyi").read_text(encoding="utf-8")).body
     # In a stub, only `import x as x` exports, and a `__getattr__` would make every typo pass.
     exported = [a.asname for node in stub if isinstance(node, ast.ImportFrom) for a in node.names]
-    assert sorted(exported) == sorted([*mu.__all__, "LinkDataModule", "TrainingModule"])
+    assert sorted(exported) == sorted(
+        [*mu.__all__, "Adversary", "LinkDataModule", "TrainingModule"]
+    )
     assert not any(isinstance(node, ast.FunctionDef) for node in stub)
     assert (package / "py.typed").is_file()
 

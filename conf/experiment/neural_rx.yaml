@@ -1,6 +1,6 @@
 # @package _global_
 # The link on which NVIDIA publishes its neural receiver (NVlabs/neural_rx, nrx_large.cfg).
-# Its Eb/N0 counts the pilots' energy, and is this SNR less 2.676 dB.
+# Its Eb/N0 counts the energy of pilots and prefixes, and is this SNR less 2.315 dB.
 defaults:
   - override /grid: conformance
 
@@ -25,4 +25,4 @@ experiment:
     - says: G-MAED needs no more than the 2.27 dB of Eb/N0 that NVIDIA's large model does
       measure: snr
       of: g_maed
-      at_most: 4.946
+      at_most: 4.585

@@ -35,7 +35,8 @@ class Attacker:
     folder: Path
     options: dict[str, Any]  # the seed, the device and the progress bar
 
-    def sweeps(self, sweep: Sweep, keys: AttackKeys) -> Iterator[Sweep]:
+    def sweeps(self, sweep: Sweep, training: Any, keys: AttackKeys) -> Iterator[Sweep]:
+        """Attack on the sweep's link as it is for `training`, and judge on the sweep's own."""
         if launched_rank():
             raise InputError("Attacks run in one process. Use processes=, and no outer launcher.")
         if self.budget.cases:  # a trial run
@@ -48,7 +49,7 @@ class Attacker:
                 receiver = PUSCHReceiver(sweep.link.transmitter.grants, receiver, entry.feedback)
             place = hashlib.sha256(repr((key, sweep.settings)).encode()).hexdigest()[:8]
             out = self.folder / "attacks" / f"{Path(key).name}-{place}"
-            jammer = attack(receiver, sweep.link, **vars(keys), **self.options, out=out)
+            jammer = attack(receiver, training, **vars(keys), **self.options, out=out)
             own = {"jammer": "worst", "victim": entry.label or key}
             yield replace(
                 sweep,

@@ -6,7 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from maed_unfold.channels.base import ChannelModel
+from maed_unfold.channels.base import ChannelModel, Split
 from maed_unfold.cli.builders import build, build_jammer
 from maed_unfold.cli.config import load_option, plain
 from maed_unfold.cli.grid_builders import build_grid_link, changed_grid, refuse_flat_keys
@@ -29,8 +29,10 @@ class LinkBuilder:
         self.option = cache(lambda *choice: OmegaConf.to_container(load_option(*choice)))
         self.channels: dict[str, Any] = {}
 
-    def build(self, changes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Return the link with these keys changed, and its settings."""
+    def build(
+        self, changes: dict[str, Any], split: Split = "evaluation"
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return the link with these keys changed, and its settings. It serves either split."""
         parts = self._changed(changes)
         shape = {"constellation": parts["constellation"]["name"], "pilots": parts["pilots"]}
         sizes = parts["link"]
@@ -69,16 +71,18 @@ class GridLinkBuilder:
         self.grid = plain(grid)
         self.links: dict[str, Any] = {}
 
-    def build(self, changes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def build(
+        self, changes: dict[str, Any], split: Split = "evaluation"
+    ) -> tuple[Any, dict[str, Any]]:
         """Return the link with these keys changed, and its settings."""
         for key in changes:
             _refuse_typed(f"grid.{key}")
         config = changed_grid(self.grid, changes)
-        if str(config) not in self.links:
-            self.links[str(config)] = build_grid_link(config, "evaluation")
+        if (place := f"{split} {config}") not in self.links:
+            self.links[place] = build_grid_link(config, split)
         settings = _settings(config)
         settings["grid"] = settings.pop("name", None)
-        return self.links[str(config)], settings
+        return self.links[place], settings
 
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:

@@ -58,11 +58,15 @@ class Experiment:
             changes = dict(flatten(entry))
             choices = itertools.product(*map(as_list, changes.values()))
             for values in itertools.islice(choices, MAX_CASES + 1):
-                link, settings = links.build(dict(zip(changes, values, strict=True)))
+                chosen = dict(zip(changes, values, strict=True))
+                link, settings = links.build(chosen)
                 sweep = Sweep(link, settings=settings, **own)
-                if attack and not attacker:
+                if not attack:
+                    yield sweep
+                elif attacker:
+                    yield from attacker.sweeps(sweep, links.build(chosen, "training")[0], attack)
+                else:
                     raise InputError("This kind of experiment takes no attack in its cases.")
-                yield from attacker.sweeps(sweep, attack) if attack and attacker else [sweep]
 
     def read_claims(self, constellation: str) -> Iterator[Claim]:
         for entry in as_list(self.claims):

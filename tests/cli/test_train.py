@@ -286,6 +286,7 @@ def test_the_shipped_weights_come_from_their_recipes(cli, monkeypatch, name):
     )
     groups = stored.keys() & {"receiver", "constellation", "channel"}
     recipes = {"so-maed-16qam-fast": ["recipe=fast"], "g-maed": ["recipe=envelope"]}
+    recipes["so-maed-16qam-hardened"] = ["recipe=hardened"]
     recipe = recipes.get(name, [])
     cli("train", *recipe, *(f"{key}={stored[key]['name']}" for key in groups))
     assert composed == [stored]

@@ -31,7 +31,9 @@ def planned(cli, monkeypatch):
     def plan(*arguments):
         kept, real = [], command.evaluate
         monkeypatch.setattr(MonteCarlo, "run", lambda *arguments: None)
-        monkeypatch.setattr("maed_unfold.cli.attacked.attack", lambda _, link, **k: link.jammer)
+        monkeypatch.setattr(
+            "maed_unfold.cli.attacked.attack", lambda _, link, **k: link.part("training").jammer
+        )
         monkeypatch.setattr(
             command,
             "evaluate",

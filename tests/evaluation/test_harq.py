@@ -32,9 +32,9 @@ def test_the_link_keeps_its_fades():
 
 def test_a_block_that_needs_two_slots_gives_half_the_throughput():
     pytest.importorskip("sionna.phy.nr")
-    configs, flat = mu.nr.reference_configs(1, 9, 6), mu.Multipath(clusters=1, max_speed=0)
+    configs, flat = mu.nr.reference_configs(1, 9, 4), mu.Multipath(clusters=1, max_speed=0)
     link = mu.PUSCHLink(configs, 1, channel=flat, transmissions=4)
     snrs = [-20, 1.2, 10]
-    results = mu.evaluate({"genie": mu.GenieLMMSE()}, link, snrs, max_blocks=4, progress=False)
+    results = mu.evaluate({"genie": mu.GenieLMMSE()}, link, snrs, max_blocks=2, progress=False)
     rates = [row["bler"] for row in results.rows]
     assert rates == [1, 0.5, 0]

@@ -65,7 +65,7 @@ def test_a_shipped_checkpoint_is_small_and_is_what_its_name_says(name):
     checkpoint = read_checkpoint(name.upper())
     channel = checkpoint.config.get("channel", {}).get("name", "").replace("rayleigh", "")
     parts = (checkpoint.receiver.replace("_", "-"), checkpoint.constellation, channel)
-    assert name.removesuffix("-fast") == "-".join(filter(None, parts))
+    assert name.removesuffix("-fast").removesuffix("-hardened") == "-".join(filter(None, parts))
     assert checkpoint.training is None and checkpoint.seed == checkpoint.config["seed"]
     assert find_checkpoint(name).stat().st_size < 20_000
     assert "/" not in str(checkpoint.config)

@@ -107,7 +107,11 @@ def test_mistakes_are_named(tmp_path, old, new, message):
 def test_the_sample_of_version_2_opens_whole():
     grants = read_grants(SAMPLE.with_name("grants-v2.yaml"))
     (first, second), (again,) = (grants.slot(index)[0] for index in range(2))
-    assert (first.dmrs_symbols, first.control.bits, first.ptrs.symbols) == ((2, 7, 11), (2, 7, 0), 2)
+    assert (first.dmrs_symbols, first.control.bits, first.ptrs.symbols) == (
+        (2, 7, 11),
+        (2, 7, 0),
+        2,
+    )
     assert (first.carrier.dc, first.buffer_size, first.station_crc) == ((144,), 20000, False)
     assert (second.precoded, second.hop, second.bits_per_symbol) == (True, 12, 1)
     assert (again.blocks, again.size, again.new_data) == ((0, 1, 6, 7), first.size, False)

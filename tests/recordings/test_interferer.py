@@ -9,7 +9,9 @@ import pytest
 import torch
 
 import maed_unfold as mu
-from maed_unfold.recordings.reporting.interferer import KINDS
+from maed_unfold.recordings.ofdm.grid_examiner import observe
+from maed_unfold.recordings.ofdm.received import Received
+from maed_unfold.recordings.reporting.interferer import KINDS, Extras
 
 CASES = int(os.environ.get("MAED_UNFOLD_CASES", 4))
 NAMES = {
@@ -28,15 +30,17 @@ def detect(frames, **options):
 
 @pytest.mark.parametrize("kind", NAMES)
 def test_the_kind_is_named(kind):
-    said = Counter()
+    said, receiver = Counter(), mu.load("g-maed")
     for seed in range(CASES):
         rng = random.Random(f"{kind} {seed}")
         late = kind != "neighbour" and rng.random() < 0.5
         jammer = mu.make_grid_jammer(kind, power_db=rng.uniform(10, 40), asynchronous=late)
-        grid = mu.make_grid("dmrs", rng.choice([1, 2]), subcarriers=rng.choice([72, 144, 288]))
+        grid = mu.make_grid("dmrs", rng.choice([1, 2]), subcarriers=rng.choice([72, 96, 144]))
         channel = mu.Multipath(delay_spread_ns=rng.choice([30, 100, 300]))
         link = mu.GridLink(grid, rng.choice([4, 8]), jammer=jammer, channel=channel)
-        said[KINDS[detect(link.draw(1, rng.uniform(8, 25), seed)).interferer[0]]] += 1
+        y = link.draw(1, rng.uniform(8, 25), seed).y
+        seen, _ = observe(Received(y), y, receiver(y, grid), grid, Extras())
+        said[KINDS[seen["interferer"][0]]] += 1
     print(kind, dict(said))
     assert said[NAMES[kind]] >= 0.75 * CASES, said
 

@@ -142,9 +142,10 @@ def test_wireshark_reads_the_packets(srsran, tmp_path, no_pictures):
 
 
 def test_the_report_names_the_blocks_that_the_interferer_cost(tmp_path):
-    jammer = mu.make_grid_jammer("barrage", antennas=2, power_db=30)
-    jammed = simulate(tmp_path / "a", cell([[{}]] * 2), 20, antennas=2, jammer=jammer)
-    weak = simulate(tmp_path / "b", cell([[{}]] * 2), -12, jammer=mu.make_grid_jammer("barrage"))
+    grants = cell([[{"n_size_bwp": 6}]])
+    one, two = (mu.make_grid_jammer("barrage", antennas=count) for count in (1, 2))
+    jammed = simulate(tmp_path / "a", grants, 20, antennas=2, jammer=two, format="srsran")
+    weak = simulate(tmp_path / "b", grants, -12, jammer=one, format="srsran")
     for made, blamed in ((jammed, True), (weak, False)):
         found = detect(made.recording, made.frame)
         assert not found.crc.any() and (found.lost_to_jammer == blamed).all()
@@ -172,7 +173,7 @@ def test_annotations_are_valid_sigmf_and_mark_a_tones_band(tmp_path, no_pictures
 def test_samples_as_a_radio_gives_them(ratio, shift_hz, told, words, tmp_path):
     from scipy.signal import resample
 
-    count = 2 if told else 12
+    count = 2 if told else 32
     grants = cell([[{}]] * count, carrier_hz=3.5e9)
     made = simulate(tmp_path, grants, antennas=2, snr_db=20, samples=True)
     samples = np.load(made.recording)["samples"].T

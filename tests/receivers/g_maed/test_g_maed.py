@@ -179,7 +179,11 @@ def test_known_symbols_of_some_users_help_the_others(receiver):
     prior = torch.zeros(frames.bits.shape)
     prior[:, 1:] = math.inf * (2 * frames.bits[:, 1:] - 1.0)
     alone, helped = (receiver.detect_frames(frames, prior=given) for given in (None, prior))
-    assert (helped.sinr_db[:, 0] > alone.sinr_db[:, 0] + 0.5).all()
+    before, after = (
+        (found.symbols - frames.symbols)[:, 0, frames.grid.data[0]].abs().square().mean(1)
+        for found in (alone, helped)
+    )
+    assert (10 * (before / after).log10() > 0.5).all()
 
 
 def test_a_frame_stops_once_its_decoder_is_content(receiver):

@@ -222,7 +222,7 @@ def test_14_the_distortion_is_found_on_known_symbols():
         frames.symbols
         + torch.randn(error.shape, dtype=torch.cdouble, generator=seeded()) * 0.03**0.5
     )
-    found = symbols.distortion(belief, replace(state.symbols, z=z, error=error))
+    found = symbols.distortion(belief, replace(state.symbols, z=z, told=error))
     assert_close(found, torch.full_like(found, 0.02), rtol=0.3, atol=0)
 
 
