@@ -185,12 +185,15 @@ def _searched_slots(
     )
     matched = searched.found.waveforms.tolist()
     times = searched.capture.elapsed(searched.found.starts.numpy()) / period
-    indices = schedule.place(times, [schedule[patterns[each][0]][1] for each in matched])
+    indices = schedule.place(times, [patterns[each][0] for each in matched])
+    by_index = {
+        index: own for own, group in zip(waveforms, patterns, strict=True) for index in group
+    }
     if str(getattr(frame, "settings", {}).get("dmrs_reference")).lower() == "sionna":
         searched.hints.append(_SIONNAS_SAMPLES)
     if not (capture.carrier_hz or carrier_hz):
         searched.hints.append(_NO_CARRIER)
-    return searched, schedule, indices, [waveforms[each] for each in matched]
+    return searched, schedule, indices, [by_index[i % len(schedule.slots)] for i in indices]
 
 
 def _format_of_pilots(source: Source, pilots: Any, constellation: Any) -> BlockFormat:

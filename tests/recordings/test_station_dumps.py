@@ -186,3 +186,10 @@ def test_samples_as_a_radio_gives_them(ratio, shift_hz, told, words, tmp_path):
     assert_right(found, made, range(count))
     assert words in found.text
     assert abs(int(found.starts[0]) - 1024 * ratio) < 4 * ratio
+
+
+def test_raw_slots_whose_pilots_never_change_are_placed_by_their_times(tmp_path):
+    slots = [[{"transform_precoding": True, "n_size_bwp": 6, "n_rnti": 1 + k}] for k in range(4)]
+    made = simulate(tmp_path, cell(slots, carrier_hz=3.5e9), samples=True)
+    found = detect(made.recording, made.frame)
+    assert found.slot_index.tolist() == [0, 1, 2, 3] and found.crc.sum() == 4

@@ -136,18 +136,29 @@ class SlotSchedule:
             )
         return list(groups.values())
 
-    def place(self, times: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
-        """Give each frame the index that the frame before suggests, among those of its number.
+    def place(self, times: np.ndarray, matched: Sequence[int]) -> np.ndarray:
+        """Give each frame the index that the frame before suggests, among those that it may have.
 
-        The pilots tell only a slot's number. They fit another 10 ms frame's grants as well, or
-        better if a user is silent. `times` are the starts, in slots from that of the capture.
+        The pilots tell at most a slot's number. They fit another 10 ms frame's grants as well, or
+        better if a user is silent, and those of transform precoding are the same in every slot.
+
+        Args:
+            times: The frames' starts, in slots from that of the capture.
+            matched: For each, the index of a slot whose pilots it matched.
         """
-        by_number: dict[int, list[int]] = defaultdict(list)
-        for index, (grants, number) in enumerate(self.slots):
-            by_number[number] += [index] * bool(grants)
+
+        def marks(grants: tuple[Grant, ...], number: int) -> list[Hashable]:
+            steady = (g for g in grants if g.precoded and g.dmrs_hopping != "group")
+            return [number, *map(_pilots_of, steady)] if grants else []
+
+        alike: dict[Hashable, list[int]] = defaultdict(list)
+        for index, slot in enumerate(self.slots):
+            for mark in marks(*slot):
+                alike[mark].append(index)
         indices, index, before, period = [], 0, 0.0, len(self.slots)
-        for time, number in zip(times, numbers, strict=True):
-            expected, among = index + time - before, np.array(by_number[number])
+        for time, match in zip(times, matched, strict=True):
+            expected = index + time - before
+            among = np.concatenate([alike[mark] for mark in marks(*self.slots[match])])
             if not self.ends:
                 among = among + period * np.round((expected - among) / period).clip(0).astype(int)
             index, before = int(among[np.abs(among - expected).argmin()]), time
