@@ -94,13 +94,13 @@ class Claim:
     def enter(self, plan: Plan, known: Iterable[str], reference: str | None) -> bool:
         """Check the claim, and have the plan count what it needs.
 
-        Return False for one about another constellation, which is left out.
+        Return False for one about another constellation, or the own cases of an absent receiver.
         """
         check_receivers([self.of, *as_list(self.changes["receiver"])], known)
         if self.measure == "extra_gap" and reference is None:
             raise InputError(f"The claim '{self.says}' needs a reference receiver.")
         cases = plan.select(self.where)
-        if not cases and "constellation" in self.where:
+        if not cases and ("constellation" in self.where or self.of not in plan.entries):
             return False
         if not cases or (self.against and not [r for c in cases for r in self._others(plan, c)]):
             raise InputError(
