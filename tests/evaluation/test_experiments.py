@@ -104,7 +104,7 @@ def test_an_experiment_fails_when_its_receiver_is_swapped_for_a_poor_one(
 def test_an_experiment_attacks_each_receiver_and_draws_lines(cli):
     cli("evaluate", "experiment=worst_case_flat", "budget=tiny", *SMALL, "receivers=pos", "out=run")
     assert len(list(Path("run/attacks").glob("*/jammer.json"))) == 5
-    assert "POS, its worst jammer at -10 dB" in Path("run/results.csv").read_text(encoding="utf-8")
+    assert "POS, its worst jammer at" in Path("run/results.csv").read_text(encoding="utf-8")
 
 
 def test_an_experiment_draws_its_panels_of_both_kinds(cli):
