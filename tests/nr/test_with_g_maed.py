@@ -112,3 +112,13 @@ def test_sionnas_precoded_users_come_through_sionnas_channel():
     sent = bits.to(torch.int8).unbind(1)
     assert_decoded(PUSCHReceiver(configs, dmrs_reference="sionna")(y), sent)
     assert not PUSCHReceiver(configs)(y).crc.any()
+
+
+@pytest.mark.parametrize("layers", [2, 3])
+def test_a_wrong_rnti_leaves_the_sinr_whichever_layer_is_the_last(layers):
+    configs = mu.nr.reference_configs(1, 14, 6)
+    frames, detector = mu.PUSCHLink(configs, 4).draw(2, 10), mu.load("g-maed", mu.GMAED(layers))
+    right = mu.nr.PUSCHReceiver(configs, detector).run(frames)
+    configs[0].n_rnti = 9
+    wrong = mu.nr.PUSCHReceiver(configs, detector).run(frames)
+    assert not wrong.crc.any() and (right.sinr_db - wrong.sinr_db).abs().max() < 1.5

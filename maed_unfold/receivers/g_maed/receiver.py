@@ -58,6 +58,8 @@ class State:
     error: Tensor | None = None
     """The calibrated variance of the symbols' errors, on the segments."""
     llrs: Tensor | None = None
+    reported: Tensor | None = None
+    """The variance that the SINR is read from."""
 
 
 class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
@@ -188,7 +190,11 @@ class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
         scale = w.variance * factors(self.calibration, found.features)[0]
         error = found.error * on_elements(scale, found.error.shape[3])
         llrs = demap(state.grid, segments.join(found.z), segments.join(error, 1.0), prior)[0]
-        state = replace(state, belief=belief, symbols=found, error=error, llrs=llrs)
+        # A decoder with the wrong grant belies clean symbols in every other layer.
+        reported = error if prior is None or state.error is None else error.minimum(state.error)
+        state = replace(
+            state, belief=belief, symbols=found, error=error, llrs=llrs, reported=reported
+        )
         return _with_progress(state, found, self.training)
 
     def finished(self, state: State, layer: int) -> Tensor | None:
@@ -200,11 +206,11 @@ class GMAED(Unfolded, GridReceiver):  # type: ignore[misc]
 
     def read(self, state: State) -> GridDetection:
         llrs, found, segments = self.read_llrs(state), state.symbols, state.segments
-        assert found is not None and state.error is not None
-        found = replace(found, error=state.error)
+        assert found is not None and state.error is not None and state.reported is not None
+        found = replace(found, error=state.reported)
         fields = report(state.belief, found, state.unit, segments, self.keep_channel)
         fields["frequency_offset_hz"] *= state.grid.spacing_hz
-        z, variance = segments.join(found.z), segments.join(found.error, 1.0)
+        z, variance = segments.join(found.z), segments.join(state.error, 1.0)
         return GridDetection((llrs > 0).to(torch.int8), llrs, z, variance, **fields)
 
     def _load_from_state_dict(self, weights: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
