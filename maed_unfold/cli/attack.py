@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from maed_unfold.cli.builders import build_link
-from maed_unfold.cli.config import CommonConfig, Group, LinkConfig, plain
+from maed_unfold.cli.config import OneLinkConfig, plain
 from maed_unfold.cli.grid_builders import build_grid_link, refuse_flat_keys
 from maed_unfold.cli.receivers import build_entries
 from maed_unfold.cli.runtime import command_line, output_folder, typed_overrides
@@ -28,12 +28,7 @@ _OF_THE_LINK = ("constellation", "channel", "link", "pilots", "grid")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config(CommonConfig):
-    constellation: Group
-    channel: Group
-    jammer: Group
-    link: LinkConfig
-    pilots: str
+class Config(OneLinkConfig):
     victim: Any
     ckpt: str | None
     decoder: bool
@@ -43,7 +38,6 @@ class Config(CommonConfig):
     steps: int
     blocks: int | None
     gradients: bool | None
-    grid: Group | None = None
 
 
 def run(config: Config) -> None:

@@ -42,6 +42,18 @@ class LinkConfig:
     data_slots: int | None
 
 
+@dataclass(frozen=True, kw_only=True)
+class OneLinkConfig(CommonConfig):
+    """The keys of a command that works on one link: the flat one, or else the `grid`."""
+
+    constellation: Group
+    channel: Group
+    jammer: Group
+    link: LinkConfig
+    pilots: str
+    grid: Group | None = None
+
+
 def read_config(schema: type[T], config: DictConfig) -> T:
     """Check keys and types against a structured config, and return it as that dataclass."""
     structured = _structured(schema, config)

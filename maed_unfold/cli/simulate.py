@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from maed_unfold.cli.builders import build_link
-from maed_unfold.cli.config import CommonConfig, Group, LinkConfig
+from maed_unfold.cli.config import OneLinkConfig
 from maed_unfold.cli.grid_builders import build_grid_link, refuse_flat_keys
 from maed_unfold.cli.runtime import command_line, note_unused, output_folder
 from maed_unfold.errors import InputError, check_count
@@ -17,12 +17,7 @@ _PASSED_ON = ("seed", "format", "samples", "gap", *_OF_CAPTURES, "device", "prog
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config(CommonConfig):
-    constellation: Group
-    channel: Group
-    jammer: Group
-    link: LinkConfig
-    pilots: str
+class Config(OneLinkConfig):
     blocks: int
     snr_db: Any
     format: str
@@ -30,7 +25,6 @@ class Config(CommonConfig):
     gap: int | None
     carrier_offset: float
     dc_offset_db: float
-    grid: Group | None = None
 
 
 def run(config: Config) -> None:

@@ -1,6 +1,5 @@
 """What each part of a receiver is worth: its variants on the same blocks, over the whole."""
 
-import csv
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +12,8 @@ from maed_unfold.evaluation.estimates import ratio
 from maed_unfold.evaluation.evaluate import evaluate
 from maed_unfold.evaluation.plan import Sweep
 from maed_unfold.evaluation.scores import UNSCALED_LOSS
+from maed_unfold.evaluation.stored import csv_text
+from maed_unfold.files.atomic import write_text
 
 WHOLE = "nothing"
 _COUNTS = {"ber": "bit", "cross_entropy": UNSCALED_LOSS}
@@ -41,11 +42,8 @@ def ablate(
 
 def report(rows: Sequence[Row], path: Path) -> None:
     """Write the rows as CSV, and print their ratios."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-        writer.writeheader()
-        for row in rows:
-            writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
+    rounded = [{k: f"{v:.4g}" if isinstance(v, float) else v for k, v in r.items()} for r in rows]
+    write_text(path, csv_text(rounded))
     for key, title in (("ber", "Bit error rate"), ("cross_entropy", "Cross-entropy of the LLRs")):
         print(f"\n{title}, over that of the whole receiver:\n\n{_table(rows, key)}")
 

@@ -155,12 +155,16 @@ class Search:
         """Say whether silence precedes pilots that lie within a frame, and are about as clear."""
         waveform = self.templates.waveforms[frame.waveform]
         size, sent = waveform.fft_size, waveform.grid.occupied.any(1)
-        if later.start < frame.start + 4 * size or 2 * later.height < frame.height:
+        if (
+            later.start < frame.start + 4 * size
+            or 2 * later.height < frame.height
+            or not sent.all()
+        ):
             return False
         # Training fields that the description leaves out may come before the later pilots.
         samples = self._read(capture, within, frame.start, later.start, frame.dc)
         powers = _normalised(samples).abs().square().sum(0).unfold(0, size // 2, size // 2).mean(1)
-        return bool(sent.all()) and bool(powers[-12:].min() < SILENCE * powers[:6].median())
+        return bool(powers[-12:].min() < SILENCE * powers[:6].median())
 
     def _overlap(self, one: Proposal | Match, other: Match, slack: int) -> bool:
         first = one if one.start < other.start else other
